@@ -19,7 +19,10 @@ import (
 )
 
 func main() {
+	exitWithSupervisor()
 	switch name := filepath.Base(os.Args[0]); name {
+	case "localcluster":
+		exitOn(runLocalCluster(os.Args[1:]))
 	case "etcd":
 		etcdmain.Main(os.Args)
 	case "kube-apiserver":
