@@ -1,0 +1,8 @@
+//! The Helm chart, the plain manifests and the examples, and the local cluster that they run on.
+
+#[path = "../harness/mod.rs"]
+mod harness;
+#[path = "../support/mod.rs"]
+mod support;
+
+mod local_cluster;

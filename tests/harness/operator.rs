@@ -1,0 +1,53 @@
+//! The operator as a local process that stands in for a pod of the installed Deployment.
+
+use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use serde_json::Value;
+
+use super::cluster::{Cluster, RELEASE, SYSTEM_NAMESPACE};
+use super::resources::object_path;
+use crate::support::process::Process;
+
+impl Cluster {
+    /// Starts one more replica. It does not wait for it to get ready.
+    pub fn operator(&self) -> Process {
+        self.operator_with(|_| {})
+    }
+
+    /// Like [`Self::operator`]. Flags that `adjust` adds override the chart's.
+    pub fn operator_with(&self, adjust: impl FnOnce(&mut Command)) -> Process {
+        let mut command = self.operator_command();
+        adjust(&mut command);
+        Process::spawn(&mut command)
+    }
+
+    fn operator_command(&self) -> Command {
+        static STARTED: AtomicUsize = AtomicUsize::new(0);
+        let pod_name = format!("{RELEASE}-{}", STARTED.fetch_add(1, Ordering::Relaxed));
+
+        let path = object_path("Deployment", SYSTEM_NAMESPACE, RELEASE);
+        let deployment = self.try_request("GET", &path, None);
+        let pod = &deployment.expect("the operator is installed")["spec"]["template"]["spec"];
+        let container = &pod["containers"][0];
+
+        let kubeconfig = self.kubeconfig_for(SYSTEM_NAMESPACE, text(&pod["serviceAccountName"]));
+        let mut command = self.hashring_as(&kubeconfig);
+        command
+            .args(container["args"].as_array().expect("args").iter().map(text))
+            .arg("--admin-listen=127.0.0.1:0");
+        for variable in container["env"].as_array().expect("env") {
+            let value = match variable["valueFrom"]["fieldRef"]["fieldPath"].as_str() {
+                Some("metadata.name") => &pod_name,
+                Some("metadata.namespace") => SYSTEM_NAMESPACE,
+                _ => text(&variable["value"]),
+            };
+            command.env(text(&variable["name"]), value);
+        }
+        command
+    }
+}
+
+fn text(value: &Value) -> &str {
+    value.as_str().expect("a string in the Deployment")
+}
