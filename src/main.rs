@@ -1,1 +1,5 @@
-fn main(){}
+//! The `hashring` command.
+
+fn main() -> std::process::ExitCode {
+    hashring_operator::main()
+}

@@ -20,9 +20,7 @@ pub fn manifest(name: &str, spec: Value) -> Value {
 
 /// Members `m0`, `m1`, ... at the given addresses, dealt over `zones` zones.
 pub fn members(addresses: impl IntoIterator<Item = String>, zones: usize) -> Vec<Value> {
-    let member = |(index, address)| {
-        json!({"name": format!("m{index}"), "address": address, "zone": format!("z{}", index % zones)})
-    };
+    let member = |(index, address)| json!({"name": format!("m{index}"), "address": address, "zone": format!("z{}", index % zones)});
     addresses.into_iter().enumerate().map(member).collect()
 }
 
@@ -69,6 +67,17 @@ impl RingFile {
         self.write(&document.to_string());
     }
 
+    /// Publishes a handoff of `(range, from, to)` transfers, in order of range, that has not switched.
+    pub fn announce(
+        &self,
+        transfers: impl IntoIterator<Item = (usize, Option<usize>, Option<usize>)>,
+    ) {
+        let transfers: Vec<_> = transfers.into_iter().collect();
+        let mut document = self.document();
+        document["handoff"] = json!({"phase": "Announced", "transfers": transfers});
+        self.write(&super::format::sealed(document).to_string());
+    }
+
     pub fn write(&self, text: &str) {
         let next = self.folder.path().join("next");
         std::fs::write(&next, text).expect("the ring is written");
@@ -79,7 +88,11 @@ impl RingFile {
     pub fn sidecar(&self, flags: &[&str]) -> Process {
         let sidecar = Process::spawn(
             hashring()
-                .args(["sidecar", "--listen=127.0.0.1:0", "--admin-listen=127.0.0.1:0"])
+                .args([
+                    "sidecar",
+                    "--listen=127.0.0.1:0",
+                    "--admin-listen=127.0.0.1:0",
+                ])
                 .arg("--ring-file")
                 .arg(self.path())
                 .args(flags),
@@ -92,6 +105,8 @@ impl RingFile {
     pub fn wait_for(&self, sidecar: &Process) {
         let url = format!("http://{}/v1/ring", sidecar.address("lookup"));
         let expected = self.document();
-        wait_until("the sidecar to load the ring", || get_json(&url) == expected);
+        wait_until("the sidecar to load the ring", || {
+            get_json(&url) == expected
+        });
     }
 }

@@ -29,6 +29,9 @@ pub fn program(name: &str) -> Command {
 /// Python, with the packages of `tests/requirements.txt`.
 pub fn python() -> Command {
     let python = cache_folder().join("venv/bin/python");
-    assert!(python.exists(), "no Python environment; run tests/install-tools.sh");
+    assert!(
+        python.exists(),
+        "no Python environment; run tests/install-tools.sh"
+    );
     Command::new(python)
 }

@@ -1,0 +1,199 @@
+use super::hash::Hasher;
+use super::points::Arcs;
+use super::rendezvous::Rendezvous;
+use super::replicas::Ids;
+use super::{
+    Algorithm, Change, Document, Error, Member, MemberId, Replicas, Table, jump, points, spread,
+};
+
+/// A checked ring, ready for lookups. It never changes: to follow a live ring, load each new
+/// document and swap the whole value.
+#[derive(Debug)]
+pub struct Ring {
+    document: Document,
+    hasher: Hasher,
+    locator: Locator,
+}
+
+#[derive(Debug)]
+enum Locator {
+    /// Equal ranges: the position's top bits are the row.
+    Ranges {
+        shift: u32,
+        table: Table,
+    },
+    Arcs(Arcs, Table),
+    Jump(Table),
+    Rendezvous(Rendezvous),
+    Empty,
+}
+
+/// A stretch of positions with the same replicas.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Span<'a> {
+    pub first: u64,
+    pub last: u64,
+    pub replicas: &'a [MemberId],
+}
+
+impl Span<'_> {
+    /// Its share of the key space.
+    pub(crate) fn share(&self) -> f64 {
+        ((self.last - self.first) as f64 + 1.0) / 2_f64.powi(64)
+    }
+}
+
+impl Ring {
+    /// Reads a `ring.json` document.
+    ///
+    /// # Errors
+    ///
+    /// If the document is damaged or inconsistent, or of a format version that this release does
+    /// not know. Fields that it does not know are ignored.
+    pub fn from_json(json: &[u8]) -> Result<Self, Error> {
+        Self::new(Document::from_json(json)?)
+    }
+
+    /// The members that hold a key, the primary first, whether they are up or not.
+    ///
+    /// This does not allocate, except on a `Rendezvous` ring with several replicas.
+    #[inline]
+    pub fn lookup(&self, key: &[u8]) -> Replicas<'_> {
+        self.at(self.hasher.position(key))
+    }
+
+    /// Counts changes of ownership; a change of health or address leaves it alone. It can go back
+    /// after a restore from backup, so do not use it to discard a document.
+    pub fn revision(&self) -> u64 {
+        self.document.revision
+    }
+
+    /// Every member. There are none only before the ring's first pod serves.
+    pub fn members(&self) -> &[Member] {
+        &self.document.members
+    }
+
+    pub(crate) fn new(document: Document) -> Result<Self, Error> {
+        document.check()?;
+        let Document {
+            scheme,
+            members,
+            table,
+            ..
+        } = &document;
+        let replicas = scheme.replication_factor.into();
+        let locator = match (table, scheme.algorithm) {
+            _ if members.is_empty() => Locator::Empty,
+            (Some(table), _) => Locator::Ranges {
+                shift: 64 - table.ranges().ilog2(),
+                table: table.clone(),
+            },
+            (None, Algorithm::Rendezvous) => {
+                Locator::Rendezvous(Rendezvous::new(members, replicas))
+            }
+            (None, Algorithm::Jump) => {
+                let buckets: Vec<MemberId> = (0..members.len() as MemberId).collect();
+                Locator::Jump(spread::walk(members, &buckets, replicas))
+            }
+            (None, _) => {
+                let (arcs, table) = points::build(scheme, members)?;
+                Locator::Arcs(arcs, table)
+            }
+        };
+        Ok(Self {
+            hasher: Hasher::of(scheme),
+            locator,
+            document,
+        })
+    }
+
+    pub(crate) fn with_revision(mut self, revision: u64, last_change: Option<Change>) -> Self {
+        (self.document.revision, self.document.last_change) = (revision, last_change);
+        self
+    }
+
+    pub(crate) fn document(&self) -> &Document {
+        &self.document
+    }
+
+    pub(crate) fn member(&self, id: MemberId) -> &Member {
+        &self.document.members[usize::from(id)]
+    }
+
+    pub(crate) fn id_of(&self, name: &str) -> Option<MemberId> {
+        (0..)
+            .zip(self.members())
+            .find_map(|(id, member)| (member.name == name).then_some(id))
+    }
+
+    /// Where a key falls among the 2^64 positions.
+    #[inline]
+    pub(crate) fn position(&self, key: &[u8]) -> u64 {
+        self.hasher.position(key)
+    }
+
+    /// A position as users of the ring's hash write it: a Redis slot, a Cassandra token, and so on.
+    pub(crate) fn token(&self, position: u64) -> i128 {
+        self.hasher.token(position)
+    }
+
+    /// The replicas of a position.
+    #[inline]
+    pub(crate) fn at(&self, position: u64) -> Replicas<'_> {
+        let (range, ids) = match &self.locator {
+            Locator::Ranges { shift, table } => {
+                let range = (position >> shift) as usize;
+                (range, Ids::Stored(table.row(range)))
+            }
+            Locator::Arcs(arcs, table) => (0, Ids::Stored(table.row(arcs.find(position)))),
+            Locator::Jump(table) => {
+                let bucket = jump::bucket(self.token(position) as u64, self.members().len());
+                (0, Ids::Stored(table.row(bucket)))
+            }
+            Locator::Rendezvous(rendezvous) => (0, Ids::Computed(rendezvous.replicas(position))),
+            Locator::Empty => (0, Ids::Stored(&[])),
+        };
+        Replicas {
+            document: &self.document,
+            range,
+            ids,
+        }
+    }
+
+    /// The ring's ranges in order. `None` for Jump and Rendezvous, which have none.
+    pub(crate) fn spans(&self) -> Option<Box<dyn Iterator<Item = Span<'_>> + '_>> {
+        fn spans<'a>(
+            ends: impl Iterator<Item = u64> + 'a,
+            table: &'a Table,
+        ) -> Option<Box<dyn Iterator<Item = Span<'a>> + 'a>> {
+            let mut next = 0;
+            Some(Box::new(ends.zip(table.rows()).map(
+                move |(last, replicas)| {
+                    let first = std::mem::replace(&mut next, last.wrapping_add(1));
+                    Span {
+                        first,
+                        last,
+                        replicas,
+                    }
+                },
+            )))
+        }
+        match &self.locator {
+            Locator::Ranges { shift, table } => spans(
+                (0..table.ranges() as u64).map(move |range| range << shift | ((1 << shift) - 1)),
+                table,
+            ),
+            Locator::Arcs(arcs, table) => spans(arcs.ends.iter().copied(), table),
+            Locator::Empty => Some(Box::new(std::iter::empty())),
+            Locator::Jump(_) | Locator::Rendezvous(_) => None,
+        }
+    }
+
+    /// The replicas of each of a Jump ring's buckets.
+    pub(crate) fn buckets(&self) -> Option<&Table> {
+        match &self.locator {
+            Locator::Jump(table) => Some(table),
+            _ => None,
+        }
+    }
+}

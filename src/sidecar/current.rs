@@ -1,0 +1,159 @@
+//! The ring that the sidecar routes by.
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use crate::ring::Ring;
+
+/// A ring with the document that it was read from.
+#[derive(Debug)]
+pub(crate) struct Loaded {
+    ring: Ring,
+    /// On one line, with any fields that this release does not know.
+    pub json: Bytes,
+}
+
+impl Deref for Loaded {
+    type Target = Ring;
+
+    fn deref(&self) -> &Ring {
+        &self.ring
+    }
+}
+
+/// A shared handle. Reading takes no lock, and a bad document never displaces a good one.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Current(Arc<Shared>);
+
+#[derive(Debug, Default)]
+struct Shared {
+    ring: ArcSwapOption<Loaded>,
+    changes: watch::Sender<()>,
+    trouble: Mutex<Option<Trouble>>,
+    loads: Family<[(&'static str, &'static str); 1], Counter>,
+}
+
+#[derive(Debug)]
+struct Trouble {
+    since: Instant,
+    cause: String,
+}
+
+impl Current {
+    /// `None` until the first document has been loaded. A loaded ring may have no members.
+    pub(crate) fn get(&self) -> Option<Arc<Loaded>> {
+        self.0.ring.load_full()
+    }
+
+    /// Marked as changed whenever the ring is replaced.
+    pub(crate) fn changes(&self) -> watch::Receiver<()> {
+        self.0.changes.subscribe()
+    }
+
+    /// If the ring may be out of date: for how long, and why.
+    pub(crate) fn staleness(&self) -> Option<(Duration, String)> {
+        let trouble = self.0.trouble.lock();
+        trouble
+            .as_ref()
+            .map(|trouble| (trouble.since.elapsed(), trouble.cause.clone()))
+    }
+
+    /// Takes what a source has read, unless it is unusable.
+    pub(crate) fn offer(&self, read: anyhow::Result<(Ring, String)>) {
+        let held = self.get();
+        let (ring, mut json) = match read {
+            Ok((ring, _))
+                if ring.members().is_empty()
+                    && held.as_ref().is_some_and(|held| !held.members().is_empty()) =>
+            {
+                return self.reject("the new ring has no members".into());
+            }
+            Ok(read) => read,
+            Err(error) => return self.reject(format!("{error:#}")),
+        };
+        if self.0.trouble.lock().take().is_some() && held.is_some() {
+            tracing::info!("the ring is current again");
+        }
+        json.retain(|letter| !matches!(letter, '\r' | '\n'));
+        if held.is_some_and(|held| held.json == json) {
+            return;
+        }
+        let up = ring
+            .members()
+            .iter()
+            .filter(|member| member.is_up())
+            .count();
+        tracing::info!(
+            revision = ring.revision(),
+            members = ring.members().len(),
+            up,
+            "loaded the ring"
+        );
+        self.0.ring.store(Some(Arc::new(Loaded {
+            ring,
+            json: json.into(),
+        })));
+        self.0.loads.get_or_create(&[("result", "ok")]).inc();
+        self.0.changes.send_replace(());
+    }
+
+    fn reject(&self, cause: String) {
+        self.0.loads.get_or_create(&[("result", "rejected")]).inc();
+        self.mark_stale(Instant::now(), cause);
+    }
+
+    /// Notes that the source has given nothing usable since a moment.
+    pub(crate) fn mark_stale(&self, since: Instant, cause: String) {
+        let mut trouble = self.0.trouble.lock();
+        if trouble.as_ref().is_none_or(|known| known.cause != cause) {
+            let revision = self.get().map(|ring| ring.revision());
+            tracing::warn!(%cause, keeping_revision = revision, "cannot update the ring");
+        }
+        let since = trouble.as_ref().map_or(since, |known| known.since);
+        *trouble = Some(Trouble { since, cause });
+    }
+
+    pub(super) fn register(&self, registry: &mut Registry) {
+        for result in ["ok", "rejected"] {
+            drop(self.0.loads.get_or_create(&[("result", result)]));
+        }
+        registry.register("ring_loads", "Ring documents read", self.0.loads.clone());
+        registry.register_collector(Box::new(self.clone()));
+    }
+}
+
+impl Collector for Current {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> std::fmt::Result {
+        let revision = self.get().map_or(0, |ring| ring.revision());
+        let staleness = self.staleness().map_or(0.0, |(age, _)| age.as_secs_f64());
+        for (name, help, value) in [
+            (
+                "ring_revision",
+                "The revision being served.",
+                revision as f64,
+            ),
+            (
+                "ring_staleness_seconds",
+                "How long the ring's source has been failing.",
+                staleness,
+            ),
+        ] {
+            let gauge = ConstGauge::new(value);
+            gauge.encode(encoder.encode_descriptor(name, help, None, gauge.metric_type())?)?;
+        }
+        Ok(())
+    }
+}

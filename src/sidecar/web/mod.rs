@@ -1,0 +1,1 @@
+pub(super) fn mount(_context: &mut super::Context) {}
