@@ -6,6 +6,7 @@ mod live;
 mod lookup;
 mod output;
 mod ranges;
+mod view;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;
@@ -48,6 +49,8 @@ enum Command {
     /// Show what moves between two rings, from whom to whom, beside the least possible
     #[command(after_help = "Example:\n  hashring diff old.json new.json")]
     Diff(diff::Options),
+    #[command(flatten)]
+    View(view::Command),
     /// Print the HashRing CustomResourceDefinition
     #[command(after_help = "Example:\n  hashring crd | kubectl apply -f -")]
     Crd {
@@ -79,6 +82,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Build(options) => build::run(&options),
         Command::Lookup(options) => lookup::run(options),
         Command::Ranges(options) => ranges::run(&options),
+        Command::View(command) => view::run(command),
         Command::Diff(options) => diff::run(&options),
         Command::Crd { markdown: true } => output::print(&api::reference::markdown()),
         Command::Crd { markdown: false } => {

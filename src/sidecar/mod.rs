@@ -10,7 +10,7 @@ mod cache;
 pub(crate) mod current;
 mod handoffs;
 mod http;
-mod lookup_api;
+pub(crate) mod lookup_api;
 pub(crate) mod source;
 pub(crate) mod views;
 pub(crate) mod web;
