@@ -36,7 +36,7 @@ metadata:
 YAML
   # Helm does not manage these copies, so its labels go.
   "$helm" template hashring-operator "$staging/$chart" --namespace hashring-system |
-    grep -Ev '^(# Source: .*)?$|^ *(helm\.sh/chart|app\.kubernetes\.io/managed-by):'
+    grep -Ev '^# Source: |^ *(helm\.sh/chart|app\.kubernetes\.io/managed-by):'
 }
 
 { notice src/api && hashring crd; } >"$staging/$crd"
