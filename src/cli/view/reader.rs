@@ -1,0 +1,126 @@
+//! Reading a HashRing together with its published ring, cheaply enough to do so every second.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use k8s_openapi::api::core::v1::ConfigMap;
+use kube::{Api, Client, ResourceExt};
+use parking_lot::Mutex;
+
+use crate::api::{self, HashRing, RING_KEY, RING_LABEL};
+use crate::process::cluster::{CallError, call};
+use crate::ring::Ring;
+use crate::sidecar::web::summary::{Notice, Severity, Summary};
+
+pub(super) struct Reader {
+    client: Client,
+    /// By ConfigMap, with its resource version. A ring can be a megabyte, and rarely changes.
+    parsed: Mutex<HashMap<String, (Option<String>, Published)>>,
+}
+
+/// A ring, or why there is none.
+type Published = Result<Arc<Ring>, String>;
+
+pub(super) struct Reading {
+    name: String,
+    namespace: String,
+    /// `None` for someone who may read only the ConfigMap, as a sidecar's Role allows.
+    resource: Option<HashRing>,
+    pub ring: Published,
+}
+
+impl Reader {
+    pub(super) fn new(client: Client) -> Self {
+        Self {
+            client,
+            parsed: Mutex::default(),
+        }
+    }
+
+    pub(super) fn namespace(&self) -> &str {
+        self.client.default_namespace()
+    }
+
+    pub(super) async fn read(&self, name: &str) -> Result<Reading, CallError> {
+        let resource = self.resource(name).await?;
+        let config_map = resource.as_ref().map_or_else(
+            || api::default_config_map_name(name),
+            HashRing::config_map_name,
+        );
+        Ok(Reading {
+            name: name.into(),
+            namespace: self.namespace().into(),
+            ring: self.published(name, &config_map).await?,
+            resource,
+        })
+    }
+
+    async fn resource(&self, name: &str) -> Result<Option<HashRing>, CallError> {
+        let missing = || CallError::Refused {
+            code: 404,
+            message: format!(
+                "there is no HashRing {name:?} in namespace {:?}; `kubectl get hashrings -A` lists them",
+                self.namespace()
+            ),
+        };
+        if !is_object_name(name) {
+            return Err(missing());
+        }
+        match call(Api::default_namespaced(self.client.clone()).get(name)).await {
+            Ok(resource) => Ok(Some(resource)),
+            Err(CallError::Refused { code: 403, .. }) => Ok(None),
+            Err(error) if error.is_not_found() => Err(missing()),
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn published(&self, ring: &str, name: &str) -> Result<Published, CallError> {
+        let config_maps = Api::<ConfigMap>::default_namespaced(self.client.clone());
+        let Some(head) = call(config_maps.get_metadata_opt(name)).await? else {
+            self.parsed.lock().remove(name);
+            return Ok(Err(format!("ConfigMap {name} does not exist")));
+        };
+        if let Some(owner) = head.labels().get(RING_LABEL).filter(|&owner| owner != ring) {
+            return Ok(Err(format!("ConfigMap {name} belongs to HashRing {owner}")));
+        }
+        if let Some((version, published)) = self.parsed.lock().get(name)
+            && *version == head.metadata.resource_version
+        {
+            return Ok(published.clone());
+        }
+        let config_map = call(config_maps.get_opt(name)).await?.unwrap_or_default();
+        let published = match config_map.data.as_ref().and_then(|data| data.get(RING_KEY)) {
+            Some(json) => Ring::from_json(json.as_bytes())
+                .map(Arc::new)
+                .map_err(|error| format!("ConfigMap {name}: {error}")),
+            None => Err(format!("ConfigMap {name} has no {RING_KEY}")),
+        };
+        let entry = (config_map.metadata.resource_version, published.clone());
+        self.parsed.lock().insert(name.into(), entry);
+        Ok(published)
+    }
+}
+
+impl Reading {
+    pub(super) fn summary(&self) -> Summary {
+        let ring = self.ring.as_deref().ok();
+        let mut summary = Summary::of(&self.name, ring, self.resource.as_ref());
+        summary.namespace = Some(self.namespace.clone());
+        if let Err(cause) = &self.ring {
+            let notice = Notice::new(Severity::Error, "No ring", cause);
+            summary.notices.insert(0, notice);
+        }
+        if self.resource.is_none() {
+            let message = "you may not read the HashRing, so conditions and progress are missing";
+            let notice = Notice::new(Severity::Info, "Partial", message);
+            summary.notices.push(notice);
+        }
+        summary
+    }
+}
+
+/// The client puts a name into the request's path as it is.
+fn is_object_name(name: &str) -> bool {
+    let allowed = |letter: char| letter.is_ascii_alphanumeric() || matches!(letter, '-' | '.');
+    name.starts_with(|letter: char| letter.is_ascii_alphanumeric()) && name.chars().all(allowed)
+}
