@@ -1,0 +1,75 @@
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::time::{Instant, Sleep, sleep};
+
+/// Notices that something polled has made no progress for too long. What is never pending costs
+/// no timer.
+pub(in super::super) struct Stall {
+    patience: Option<Duration>,
+    timer: Option<Pin<Box<Sleep>>>,
+    is_waiting: bool,
+}
+
+pub(in super::super) struct Stalled;
+
+impl Stall {
+    /// `None` waits for ever.
+    pub fn new(patience: Option<Duration>) -> Self {
+        Self {
+            patience,
+            timer: None,
+            is_waiting: false,
+        }
+    }
+
+    /// Whether the last poll was pending.
+    pub fn is_waiting(&self) -> bool {
+        self.is_waiting
+    }
+
+    /// Passes on the outcome of a poll, unless it has been pending for too long.
+    pub fn watch<T>(
+        &mut self,
+        context: &mut Context<'_>,
+        polled: Poll<T>,
+    ) -> Poll<Result<T, Stalled>> {
+        let was_waiting = std::mem::replace(&mut self.is_waiting, polled.is_pending());
+        let (Poll::Pending, Some(patience)) = (&polled, self.patience) else {
+            return polled.map(Ok);
+        };
+        let timer = self.timer.get_or_insert_with(|| Box::pin(sleep(patience)));
+        if !was_waiting {
+            timer.as_mut().reset(Instant::now() + patience);
+        }
+        timer.as_mut().poll(context).map(|()| Err(Stalled))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+    use std::pin::pin;
+
+    use super::*;
+
+    async fn outlasts(stall: &mut Stall, seconds: u64) -> bool {
+        let mut pause = pin!(sleep(Duration::from_secs(seconds)));
+        let watched = poll_fn(|context| {
+            let polled = pause.as_mut().poll(context);
+            stall.watch(context, polled)
+        });
+        watched.await.is_ok()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn progress_renews_the_patience() {
+        let mut stall = Stall::new(Some(Duration::from_secs(10)));
+        for _ in 0..3 {
+            assert!(outlasts(&mut stall, 9).await);
+        }
+        assert!(!outlasts(&mut stall, 11).await);
+        assert!(outlasts(&mut Stall::new(None), 1_000_000).await);
+    }
+}

@@ -1,0 +1,18 @@
+//! The sidecar's HTTP and gRPC proxy, run as the real binary between clients and servers on loopback.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod fixtures;
+
+mod bounded_loads;
+mod failover;
+mod flags;
+mod forwarding;
+mod hot_keys;
+mod http2;
+mod limits;
+mod real_peers;
+mod ring_changes;
+mod routing;
+mod streaming;
