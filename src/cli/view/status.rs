@@ -1,9 +1,10 @@
 //! `hashring status`.
 
+use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use k8s_openapi::jiff::Timestamp;
 use tokio::time::MissedTickBehavior;
 
@@ -61,7 +62,11 @@ fn show_file(options: &Options, path: &Path) -> anyhow::Result<()> {
     process::runtime(1)?.block_on(async {
         let current = Current::default();
         tokio::spawn(source::file::follow(path.into(), current.clone()));
-        let next = async || Summary::of_current(&current).context("the file has become unusable");
+        let next = async || {
+            let loaded = current.get();
+            let latest = loaded.as_deref().map_or(&ring, Deref::deref);
+            Ok(Summary::of_loaded(latest, &current))
+        };
         watch(options, first, next).await
     })
 }

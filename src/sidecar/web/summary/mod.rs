@@ -57,17 +57,16 @@ impl Summary {
         }
     }
 
-    /// The ring that a source is feeding, once it has given one.
-    pub(crate) fn of_current(current: &Current) -> Option<Self> {
-        let ring = current.get()?;
+    /// A ring that came from `current`, which knows whether it is stale.
+    pub(crate) fn of_loaded(ring: &Ring, current: &Current) -> Self {
         let stale = current.staleness().map(|(age, cause)| {
             let now = Timestamp::now();
             Stale::new(now.checked_sub(age).unwrap_or(now), cause)
         });
-        Some(Self {
+        Self {
             stale,
-            ..Self::of(&ring.document().name, Some(&ring), None)
-        })
+            ..Self::of(&ring.document().name, Some(ring), None)
+        }
     }
 }
 
