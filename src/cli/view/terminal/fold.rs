@@ -46,7 +46,12 @@ pub(super) fn fold(zones: &[ZoneShare], rows: usize) -> Folded<'_> {
     };
 
     let mut ranked: Vec<(usize, &ZoneShare)> = zones.iter().enumerate().collect();
-    ranked.sort_by_key(|(_, zone)| Reverse(zone.members.iter().map(urgency).max()));
+    ranked.sort_by(
+        |(_, left), (_, right)| match (most_notable(left), most_notable(right)) {
+            (Some(left), Some(right)) => by_interest(left, right),
+            _ => Ordering::Equal,
+        },
+    );
     let other_zones = ranked.split_off(shown_zones);
     ranked.sort_by_key(|&(index, _)| index);
 
@@ -85,6 +90,12 @@ pub(super) fn fold(zones: &[ZoneShare], rows: usize) -> Folded<'_> {
         zones: ranked.into_iter().map(split).collect(),
         other_zones: other_zones.into_iter().map(|(_, zone)| zone).collect(),
     }
+}
+
+fn most_notable(zone: &ZoneShare) -> Option<&MemberShare> {
+    zone.members
+        .iter()
+        .min_by(|left, right| by_interest(left, right))
 }
 
 fn urgency(member: &MemberShare) -> (bool, bool) {
