@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::ConfigMap;
+use kube::api::ListParams;
 use kube::{Api, Client, ResourceExt};
 use parking_lot::Mutex;
 
@@ -39,6 +40,12 @@ impl Reader {
 
     pub(super) fn namespace(&self) -> &str {
         self.client.default_namespace()
+    }
+
+    /// Every HashRing of the namespace.
+    pub(super) async fn list(&self) -> Result<Vec<HashRing>, CallError> {
+        let rings = Api::default_namespaced(self.client.clone());
+        Ok(call(rings.list(&ListParams::default())).await?.items)
     }
 
     pub(super) async fn read(&self, name: &str) -> Result<Reading, CallError> {
