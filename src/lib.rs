@@ -44,6 +44,9 @@ mod input;
 mod process;
 
 #[cfg(feature = "cli")]
+mod operator;
+
+#[cfg(feature = "cli")]
 mod sidecar;
 
 #[cfg(feature = "cli")]

@@ -1,12 +1,13 @@
 //! A spec, checked and turned into the terms of the pure modules. The API server enforces the same
 //! rules, but `hashring build` has none behind it.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::time::Duration;
 
 use super::duration;
-use super::spec::{FixedMember, HashRingSpec, Mode, Scale, ServiceReference, ZONE_LABEL};
-use crate::membership::Rules;
+use super::spec::{FixedMember, HashRingSpec, Mode, Scale, ServiceReference};
+use crate::membership::{Rules, ZONE_LABEL};
+use crate::placement::Request;
 use crate::ring::{Algorithm, MAX_LEVELS, MAX_MEMBERS, Member, Scheme, check_name, check_weight};
 
 #[derive(Clone, Debug)]
@@ -25,6 +26,29 @@ pub(crate) struct Settings {
 pub(crate) enum Source {
     Service(ServiceReference),
     Members(Vec<Member>),
+}
+
+impl Settings {
+    pub(crate) fn service_name(&self) -> Option<&str> {
+        match &self.source {
+            Source::Service(service) => Some(&service.name),
+            Source::Members(_) => None,
+        }
+    }
+
+    /// Asks for a ring of these members. `RequireSpread` is about zones, or else the widest level.
+    pub(crate) fn request<'a>(
+        &'a self,
+        members: &'a [Member],
+        drained: &'a BTreeSet<String>,
+    ) -> Request<'a> {
+        Request {
+            scheme: &self.scheme,
+            members,
+            drained,
+            strict_level: self.rules.zone_level.unwrap_or(0),
+        }
+    }
 }
 
 impl HashRingSpec {

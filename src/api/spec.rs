@@ -7,9 +7,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{HashRingStatus, duration};
+use crate::membership::ZONE_LABEL;
 use crate::ring::{Algorithm, Dialect, Hash, Policy, Scheme};
 
-pub(crate) const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 const OBJECT_NAME: &str = r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$";
 
 /// Which members make up the ring, and how keys are placed on them.

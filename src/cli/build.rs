@@ -6,7 +6,7 @@ use anyhow::{Context, bail};
 use super::output;
 use crate::api::Source;
 use crate::input::{self, manifest, ring_file};
-use crate::placement::{self, Request};
+use crate::placement;
 use crate::ring::{Document, Ring};
 
 #[derive(Debug, clap::Args)]
@@ -32,13 +32,10 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
         Some(path) => ring_file::read(path)?,
         None => Ring::new(Document::empty(&name, settings.scheme.clone()))?,
     };
-    let request = Request {
-        scheme: &settings.scheme,
-        members,
-        drained: &BTreeSet::new(),
-        strict_level: settings.rules.zone_level.unwrap_or(0),
-    };
-    let target = placement::target(request, previous.document());
+    let target = placement::target(
+        settings.request(members, &BTreeSet::new()),
+        previous.document(),
+    );
     let ring = target.and_then(|target| {
         placement::succeed(
             &previous,

@@ -1,19 +1,23 @@
 //! The command line.
 
 mod build;
+mod compare;
 mod diff;
+mod drain;
+mod history;
 mod live;
 mod lookup;
 mod output;
+mod plan;
 mod ranges;
 mod view;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::{api, sidecar};
+use crate::{api, operator, sidecar};
 
 /// Consistent hashing as a Kubernetes primitive.
 #[derive(Parser)]
@@ -25,6 +29,11 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run the controller that publishes rings; the Helm chart does this for you
+    #[command(
+        after_help = "Example:\n  hashring operator --watch-namespace shop --leader-election=false"
+    )]
+    Operator(operator::Options),
     /// Serve a ring: lookups, a web page, and proxies for HTTP, gRPC, memcached and Redis
     #[command(after_help = "Examples:
   hashring sidecar --ring cache
@@ -49,8 +58,30 @@ enum Command {
     /// Show what moves between two rings, from whom to whom, beside the least possible
     #[command(after_help = "Example:\n  hashring diff old.json new.json")]
     Diff(diff::Options),
+    /// Show the balance, movement and lookup time of every algorithm, and of hash % N
+    #[command(after_help = "Example:\n  hashring compare --members 12 --zones 3")]
+    Compare(compare::Options),
     #[command(flatten)]
     View(view::Command),
+    /// List a live ring's last revisions, or print one of them
+    #[command(after_help = "Examples:
+  hashring history cache
+  hashring history cache --revision 6 > old.json")]
+    History(history::Options),
+    /// Preview what resizing a live ring would move, and in how many steps; changes nothing
+    #[command(after_help = "Example:\n  hashring plan cache --replicas 9")]
+    Plan(plan::Options),
+    /// Move all of a member's ranges to the others, and show the progress
+    #[command(after_help = "Examples:
+  hashring drain cache cache-4
+  hashring drain cache cache-4 --undo")]
+    Drain(drain::Options),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(hashring completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
     /// Print the HashRing CustomResourceDefinition
     #[command(after_help = "Example:\n  hashring crd | kubectl apply -f -")]
     Crd {
@@ -62,7 +93,7 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let Err(error) = run(Cli::parse().command) else {
+    let Err(error) = run(parse().command) else {
         return ExitCode::SUCCESS;
     };
     // As in `hashring ranges | head`: the reader has all that it wants.
@@ -76,6 +107,18 @@ pub fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
+/// Installed as `kubectl-hashring`, the binary is a kubectl plugin, and its usage lines say so.
+fn parse() -> Cli {
+    let program = std::env::args_os().next().map(std::path::PathBuf::from);
+    let is_plugin = program.is_some_and(|path| path.ends_with("kubectl-hashring"));
+    let command = if is_plugin {
+        Cli::command().bin_name("kubectl hashring")
+    } else {
+        Cli::command()
+    };
+    Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit())
+}
+
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Sidecar(options) => sidecar::run(*options),
@@ -83,6 +126,16 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Lookup(options) => lookup::run(options),
         Command::Ranges(options) => ranges::run(&options),
         Command::View(command) => view::run(command),
+        Command::Operator(options) => operator::run(options),
+        Command::Compare(options) => compare::run(&options),
+        Command::History(options) => history::run(&options),
+        Command::Plan(options) => plan::run(&options),
+        Command::Drain(options) => drain::run(&options),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "hashring", &mut script);
+            output::print(&String::from_utf8_lossy(&script))
+        }
         Command::Diff(options) => diff::run(&options),
         Command::Crd { markdown: true } => output::print(&api::reference::markdown()),
         Command::Crd { markdown: false } => {

@@ -61,7 +61,9 @@ fn parse(text: &str, wanted: Option<&str>) -> anyhow::Result<(String, Settings)>
 fn strict_spec(spec: &Value) -> anyhow::Result<HashRingSpec> {
     ensure!(!spec.is_null(), "spec: is missing");
     let mut unknown = None;
-    let mut note = |path: serde_ignored::Path| drop(unknown.get_or_insert_with(|| steps(&path)));
+    let mut note = |path: serde_ignored::Path| {
+        unknown.get_or_insert_with(|| steps(&path));
+    };
     let parsed =
         serde_path_to_error::deserialize(serde_ignored::Deserializer::new(spec, &mut note));
     // A misspelt field is the cause of the missing field that it leads to, so it is told first.

@@ -12,7 +12,7 @@ pub(crate) mod tests;
 use std::collections::{BTreeSet, HashMap};
 
 use crate::ring::{
-    self, Algorithm, Dialect, Document, MAX_MEMBERS, Member, MemberId, Policy, Ring, Scheme, Spread,
+    self, Algorithm, Document, MAX_MEMBERS, Member, MemberId, Policy, Ring, Scheme, Spread,
 };
 pub(crate) use size::CONFIG_MAP_BYTES;
 
@@ -90,10 +90,7 @@ impl Request<'_> {
                 || (has_table && (self.drained.contains(&member.name) || still_needed(member)))
         };
         let mut members: Vec<Member> = self.members.iter().filter(listed).cloned().collect();
-        // Jump's buckets, and spymemcached's ties, go by the order of the list.
-        if self.scheme.algorithm != Algorithm::Jump
-            && self.scheme.dialect != Some(Dialect::Spymemcached)
-        {
+        if !self.scheme.goes_by_list_order() {
             members.sort_by(|left, right| ring::natural_order(&left.name, &right.name));
         }
         members
@@ -135,19 +132,25 @@ pub(crate) fn succeed(previous: &Ring, next: Document) -> Result<Ring, Refusal> 
     })
 }
 
-fn check(request: Request, previous: &Document) -> Result<(), Refusal> {
-    let (scheme, count) = (request.scheme, request.roster().count());
+/// The algorithm and the hash are immutable, but a stored ring may have been made with others.
+pub(crate) fn check_carries_over(previous: &Document, scheme: &Scheme) -> Result<(), Refusal> {
     let Scheme {
         algorithm, hash, ..
     } = previous.scheme;
-    if !previous.members.is_empty()
-        && (algorithm, hash) != (scheme.algorithm, scheme.hash)
-        && (algorithm, scheme.algorithm) != (Algorithm::Ketama, Algorithm::Ketama)
-    {
-        return Err(Refusal::OtherScheme(format!(
-            "algorithm {algorithm:?} with hash {hash:?}"
-        )));
+    // A ketama dialect brings its own hash.
+    let same =
+        algorithm == scheme.algorithm && (hash == scheme.hash || algorithm == Algorithm::Ketama);
+    if same || previous.members.is_empty() {
+        return Ok(());
     }
+    Err(Refusal::OtherScheme(format!(
+        "algorithm {algorithm:?} with hash {hash:?}"
+    )))
+}
+
+fn check(request: Request, previous: &Document) -> Result<(), Refusal> {
+    let (scheme, count) = (request.scheme, request.roster().count());
+    check_carries_over(previous, scheme)?;
     match count {
         0 => return Err(Refusal::NoMembers),
         1..=MAX_MEMBERS => {}

@@ -4,7 +4,7 @@
 //! step never adds to what the direct change would have moved, and a new target needs no care.
 
 use std::cmp::Reverse;
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use super::{Refusal, Request, ids_by_name, scrambled, size};
 use crate::ring::{Document, MAX_LEVELS, Member, MemberId, Row, Table, Transfer};
@@ -14,9 +14,13 @@ use crate::ring::{Document, MAX_LEVELS, Member, MemberId, Row, Table, Transfer};
 pub(crate) struct Route {
     /// The same ownership as before, but listing the joiners, and with the target's settings.
     pub start: Document,
-    /// The next step. Empty if only the order of replicas is left to change.
+    /// The next step. Empty if no copy can move now, or none has to.
     pub step: Vec<Transfer>,
     pub distance: Distance,
+    /// The members that are due copies but are down. Nothing is moved to them until they are up.
+    pub unavailable: BTreeSet<String>,
+    /// Whether the target differs at all, if only in the order of replicas.
+    pub reorders: bool,
 }
 
 /// How far a ring is from its target.
@@ -25,6 +29,19 @@ pub(crate) struct Distance {
     /// The share of all copies that must move.
     pub share: f64,
     pub steps: usize,
+}
+
+impl Distance {
+    /// What is left once `step` has been applied to `document`.
+    pub(crate) fn after(self, document: &Document, step: &[Transfer]) -> Self {
+        let ranges = document.table.as_ref().map_or(1, Table::ranges);
+        let copies = ranges * document.scheme.replicas_among(document.roster().count());
+        let moved = step.iter().filter(|transfer| transfer.to.is_some()).count();
+        Self {
+            share: (self.share - moved as f64 / copies as f64).max(0.0),
+            steps: self.steps.saturating_sub(1),
+        }
+    }
 }
 
 /// Plans the next step from a ring that has a table and no handoff.
@@ -64,16 +81,26 @@ pub(crate) fn route(
             .count();
         Reverse((lost, difference.steps()))
     });
-    let transfers: Vec<Transfer> = differences
+    let mut step: Vec<Transfer> = differences
         .iter()
         .filter_map(|difference| difference.next_transfer(&members, &table))
         .collect();
+    let mut unavailable = BTreeSet::new();
+    step.retain(|transfer| {
+        let down = transfer
+            .to
+            .map(|id| &members[usize::from(id)])
+            .filter(|member| !member.is_up());
+        unavailable.extend(down.map(|member| member.name.clone()));
+        down.is_none()
+    });
 
     let copies = table
         .rows()
         .map(<[_]>::len)
         .sum::<usize>()
         .min(goal.rows().map(<[_]>::len).sum());
+    let reorders = table != goal;
     let start = Document {
         members,
         table: Some(table),
@@ -95,13 +122,14 @@ pub(crate) fn route(
             .div_ceil(budget)
             .max(differences.iter().map(Difference::steps).max().unwrap_or(0)),
     };
-    let mut step = transfers;
     step.truncate(budget);
     step.sort_unstable_by_key(|transfer| transfer.range);
     Ok(Route {
         start,
         step,
         distance,
+        unavailable,
+        reorders,
     })
 }
 
@@ -140,30 +168,6 @@ pub(crate) fn holders(document: &Document) -> HashSet<&str> {
         .zip(holds)
         .filter_map(|(member, holds)| holds.then_some(member.name.as_str()))
         .collect()
-}
-
-/// The same ring, handoff included, listing the members of a new request.
-pub(crate) fn relist(request: Request, current: &Document) -> Document {
-    let holders = holders(current);
-    let members = request.listing(|leaver| holders.contains(leaver.name.as_str()));
-    let ids = ids_by_name(&current.members, &members);
-    let new_id = |id: MemberId| ids[usize::from(id)];
-    let mut document = Document {
-        members,
-        ..current.clone()
-    };
-    document.table = document
-        .table
-        .map(|table| table.recast(table.ranges(), table.width(), new_id));
-    for transfer in document
-        .handoff
-        .iter_mut()
-        .flat_map(|handoff| &mut handoff.transfers)
-    {
-        (transfer.from, transfer.to) =
-            (transfer.from.and_then(new_id), transfer.to.and_then(new_id));
-    }
-    document
 }
 
 fn after(row: &[MemberId], from: Option<MemberId>, to: Option<MemberId>) -> Row {

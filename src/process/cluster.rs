@@ -28,6 +28,17 @@ pub(crate) struct ClusterOptions {
 impl ClusterOptions {
     /// A client whose default namespace is the chosen one. Nothing is dialled yet.
     pub(crate) async fn client(&self) -> anyhow::Result<Client> {
+        Ok(Client::try_from(self.config().await?)?)
+    }
+
+    /// A client that gives up on any connection that stays silent for so long.
+    pub(crate) async fn impatient_client(&self, silence: Duration) -> anyhow::Result<Client> {
+        let mut config = self.config().await?;
+        config.read_timeout = Some(silence);
+        Ok(Client::try_from(config)?)
+    }
+
+    async fn config(&self) -> anyhow::Result<Config> {
         let choice = KubeConfigOptions {
             context: self.context.clone(),
             ..Default::default()
@@ -47,7 +58,7 @@ impl ClusterOptions {
         config.connect_timeout = Some(CALL_TIMEOUT);
         // Our own loops retry, with fresh input each time.
         config.default_retry = false;
-        Ok(Client::try_from(config)?)
+        Ok(config)
     }
 }
 
@@ -68,6 +79,15 @@ impl CallError {
     /// Someone else wrote first.
     pub(crate) fn is_conflict(&self) -> bool {
         matches!(self, Self::Refused { code: 409, .. })
+    }
+
+    /// For a delete: an object that is already gone is no failure.
+    pub(crate) fn unless_gone(self) -> Result<(), Self> {
+        if self.is_not_found() {
+            Ok(())
+        } else {
+            Err(self)
+        }
     }
 
     pub(crate) fn silence() -> Self {

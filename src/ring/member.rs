@@ -72,11 +72,6 @@ impl Member {
     pub(crate) fn set_path(&mut self, path: Vec<String>) {
         self.domains = (path != std::slice::from_ref(&self.zone)).then_some(path);
     }
-
-    /// Whether placement could tell the two apart.
-    pub(crate) fn places_like(&self, other: &Self) -> bool {
-        self.name == other.name && self.weight == other.weight && self.path() == other.path()
-    }
 }
 
 /// Names are any text that fits on a tab-separated line.

@@ -125,6 +125,11 @@ impl Scheme {
         members.min(self.replication_factor.into())
     }
 
+    /// Jump's buckets, and spymemcached's ties, depend on the order of the members.
+    pub(crate) fn goes_by_list_order(&self) -> bool {
+        self.algorithm == Algorithm::Jump || self.dialect == Some(Dialect::Spymemcached)
+    }
+
     /// Whether both give every key the same position.
     pub(crate) fn hashes_like(&self, other: &Self) -> bool {
         let ketama = |scheme: &Self| scheme.algorithm == Algorithm::Ketama;

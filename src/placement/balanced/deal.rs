@@ -12,8 +12,41 @@ use crate::placement::scrambled;
 use crate::placement::shares::Shares;
 use crate::ring::{Picker, Row, Seat};
 
-/// How far from even a pair of leader and follower may be pushed, in successive passes.
-const TOLERANCES: [f64; 4] = [1.0, 1.1, 1.3, f64::INFINITY];
+/// How crowded a pair of leader and follower must be to lose a range, and may be to gain one.
+#[derive(Clone, Copy)]
+struct Tolerance {
+    to_lose: f64,
+    to_gain: f64,
+}
+
+/// Each pass is less choosy than the one before.
+const TOLERANCES: [Tolerance; 6] = [
+    Tolerance {
+        to_lose: 1.4,
+        to_gain: 1.0,
+    },
+    Tolerance {
+        to_lose: 1.15,
+        to_gain: 1.0,
+    },
+    Tolerance {
+        to_lose: 1.0,
+        to_gain: 1.0,
+    },
+    Tolerance {
+        to_lose: 0.9,
+        to_gain: 1.15,
+    },
+    Tolerance {
+        to_lose: 0.0,
+        to_gain: 1.3,
+    },
+    ANYTHING,
+];
+const ANYTHING: Tolerance = Tolerance {
+    to_lose: 0.0,
+    to_gain: f64::INFINITY,
+};
 
 pub(super) struct Dealer<'a> {
     shares: &'a Shares,
@@ -86,6 +119,11 @@ impl<'a> Dealer<'a> {
         for range in self.order() {
             if draft.leaders[range].is_none() {
                 self.elect(draft, &mut books, range);
+            }
+        }
+        for range in self.order() {
+            if draft.table.row(range).len() < draft.table.width() {
+                self.succeed_leader(draft, &mut books, range);
             }
         }
         for range in self.order() {
@@ -164,6 +202,38 @@ impl<'a> Dealer<'a> {
         draft.leaders[range] = Some(leader);
     }
 
+    /// Gives a vacancy to a member that is short of primaries, if the leader has one to spare.
+    fn succeed_leader(&mut self, draft: &mut Draft, books: &mut Books, range: usize) {
+        let Books {
+            copies,
+            primaries,
+            lead_takers,
+            pairs,
+            ..
+        } = books;
+        let Some(leader) = draft.leaders[range].filter(|&leader| primaries.can_give(leader)) else {
+            return;
+        };
+        let holders = self.picker.restart(draft.table.row(range).iter().copied());
+        let openings = self.picker.openings();
+        let draw = |urgency| {
+            lead_takers.draw(urgency, primaries, openings, &mut self.dice, |seat| {
+                copies.can_take(seat)
+            })
+        };
+        let Some(successor) = Urgency::BOTH.into_iter().find_map(draw) else {
+            return;
+        };
+        self.picker.pick(successor);
+        copies.take(successor);
+        primaries.give(leader);
+        primaries.take(successor);
+        pairs.count(leader, &holders, -1);
+        pairs.count(successor, &holders, 1);
+        draft.table.set_row(range, &self.picker.picked());
+        draft.leaders[range] = Some(successor);
+    }
+
     fn fill(&mut self, draft: &mut Draft, books: &mut Books, range: usize) {
         let Books {
             copies,
@@ -174,14 +244,16 @@ impl<'a> Dealer<'a> {
         let leader = draft.leaders[range];
         self.picker.restart(draft.table.row(range).iter().copied());
         while let openings @ [_, ..] = self.picker.openings() {
-            let mut choices = Urgency::BOTH
-                .into_iter()
-                .flat_map(|urgency| TOLERANCES.map(|tolerance| (urgency, tolerance)));
+            let mut choices = Urgency::BOTH.into_iter().flat_map(|urgency| {
+                TOLERANCES[2..]
+                    .iter()
+                    .map(move |tolerance| (urgency, tolerance))
+            });
             let taker = choices.find_map(|(urgency, tolerance)| {
                 let uncrowded = |seat| {
                     leader
                         .and_then(|leader| pairs.crowding(leader, &[seat]))
-                        .is_none_or(|crowding| crowding < tolerance)
+                        .is_none_or(|crowding| crowding < tolerance.to_gain)
                 };
                 copy_takers.draw(urgency, copies, openings, &mut self.dice, uncrowded)
             });
@@ -206,7 +278,7 @@ impl<'a> Dealer<'a> {
         let passes = [Lead::Follows, Lead::Stays].into_iter().flat_map(|lead| {
             let fresh_ranges = TOLERANCES.map(|tolerance| (lead, tolerance, true));
             fresh_ranges.into_iter().chain(std::iter::repeat_n(
-                (lead, f64::INFINITY, false),
+                (lead, ANYTHING, false),
                 draft.table.width(),
             ))
         });
@@ -244,7 +316,7 @@ impl<'a> Dealer<'a> {
         prices: &Prices,
         range: usize,
         lead: Lead,
-        tolerance: f64,
+        tolerance: Tolerance,
     ) -> bool {
         let Books {
             copies,
@@ -278,7 +350,7 @@ impl<'a> Dealer<'a> {
             };
             if pairs
                 .crowding(leader, parting)
-                .is_some_and(|crowding| crowding * tolerance < 1.0)
+                .is_some_and(|crowding| crowding < tolerance.to_lose)
             {
                 continue;
             }
@@ -296,7 +368,7 @@ impl<'a> Dealer<'a> {
                 };
                 taker != giver
                     && prices.lets_take(copies, giver, taker, cost)
-                    && crowding.is_none_or(|crowding| crowding < tolerance)
+                    && crowding.is_none_or(|crowding| crowding < tolerance.to_gain)
             };
             let (takers, ledger) = if lead == Lead::Follows {
                 (&mut *lead_takers, &**primaries)

@@ -1,0 +1,100 @@
+use anyhow::Context;
+use k8s_openapi::jiff::Timestamp;
+use serde::Serialize;
+
+use super::live;
+use super::output::{self, Output, table};
+use crate::api::percent;
+use crate::operator::history;
+use crate::operator::published::Published;
+use crate::process::cluster::ClusterOptions;
+use crate::ring::Change;
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Options {
+    /// The HashRing
+    name: String,
+    /// Print this revision's ring.json, for `hashring diff` or `hashring lookup`
+    #[arg(long, value_name = "N")]
+    revision: Option<u64>,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    cluster: ClusterOptions,
+}
+
+#[derive(Serialize)]
+struct Entry {
+    revision: u64,
+    time: Option<String>,
+    members: usize,
+    change: Option<Change>,
+}
+
+pub(super) fn run(options: &Options) -> anyhow::Result<()> {
+    let recorded = live::with_client(&options.cluster, async |client| {
+        live::resource(&client, &options.name).await?;
+        Ok(history::fetch(&client, client.default_namespace(), &options.name).await?)
+    })?;
+    let mut states = recorded
+        .iter()
+        .map(Published::read)
+        .collect::<Result<Vec<_>, _>>()
+        .context("a history entry is unreadable")?;
+    // A handoff passes through several states within one revision.
+    states.dedup_by_key(|state| state.ring.revision());
+    states.reverse();
+
+    if let Some(revision) = options.revision {
+        let kept: Vec<u64> = states.iter().map(|state| state.ring.revision()).collect();
+        let state = states
+            .iter()
+            .find(|state| state.ring.revision() == revision);
+        let state = state.with_context(|| {
+            format!("revision {revision} is not in the history, which has {kept:?}")
+        })?;
+        return output::print(&(state.ring.document().to_json() + "\n"));
+    }
+    let entry = |state: &Published| Entry {
+        revision: state.ring.revision(),
+        time: state
+            .notes
+            .changed_at
+            .and_then(|time| Timestamp::from_second(time.0 / 1000).ok())
+            .map(|time| time.to_string()),
+        members: state.ring.document().roster().count(),
+        change: state.ring.document().last_change.clone(),
+    };
+    options
+        .output
+        .show(&states.iter().map(entry).collect::<Vec<_>>(), |entries| {
+            table(
+                [
+                    "REVISION",
+                    "TIME",
+                    "MEMBERS",
+                    "COPIES MOVED",
+                    "LEAST POSSIBLE",
+                    "PRIMARIES MOVED",
+                ],
+                entries.iter().map(row),
+            )
+        })
+}
+
+fn row(entry: &Entry) -> [String; 6] {
+    let share = |of: fn(&Change) -> f64| {
+        entry
+            .change
+            .as_ref()
+            .map_or("-".into(), |change| percent(of(change)))
+    };
+    [
+        entry.revision.to_string(),
+        entry.time.clone().unwrap_or("-".into()),
+        entry.members.to_string(),
+        share(|change| change.copies_moved),
+        share(|change| change.least_copies),
+        share(|change| change.primaries_moved),
+    ]
+}

@@ -1,0 +1,78 @@
+//! What is seen of a cluster, cut down to what membership needs.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) type Labels = BTreeMap<String, String>;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Observations {
+    /// From all of the Service's slices, duplicates included.
+    pub endpoints: Vec<Endpoint>,
+    pub prefers_ipv6: bool,
+    /// The Service is not the one that the members came from, so those it lacks are not coming back.
+    pub is_new_source: bool,
+    pub pods: BTreeMap<String, Arc<Pod>>,
+    pub nodes: BTreeMap<String, Arc<Labels>>,
+    /// The workloads that exist.
+    pub sizes: BTreeMap<Workload, Size>,
+    /// A StatefulSet, and the size that it is to shrink to once it has been drained.
+    pub shrinking: Option<(Workload, u32)>,
+    /// The members that someone has declared lost.
+    pub lost: BTreeSet<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Endpoint {
+    /// The pod's name, or failing that the endpoint's hostname.
+    pub name: Option<String>,
+    pub uid: Option<String>,
+    pub host: String,
+    /// `None` if the pod lacks the port.
+    pub address: Option<String>,
+    pub zone: Option<String>,
+    pub node: Option<String>,
+    pub serving: bool,
+    pub terminating: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Pod {
+    pub uid: String,
+    pub workload: Option<Workload>,
+    pub terminating: bool,
+    pub weight: Option<String>,
+    pub drain: Option<String>,
+    /// Its handoff annotations.
+    pub confirmations: Labels,
+}
+
+/// What made a pod, which says whether its name comes back.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Workload {
+    StatefulSet(String),
+    Deployment(String),
+    /// Something else that never reuses a name, such as a DaemonSet. Its size is not known.
+    Disposable,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Size {
+    pub replicas: u32,
+    pub first_ordinal: u32,
+}
+
+impl Size {
+    pub(crate) fn ordinals(self) -> Range<u32> {
+        self.first_ordinal..self.first_ordinal.saturating_add(self.replicas)
+    }
+}
+
+/// A StatefulSet pod's name as its set and its ordinal.
+pub(crate) fn ordinal(pod: &str) -> Option<(&str, u32)> {
+    let (set, number) = pod.rsplit_once('-')?;
+    Some((set, number.parse().ok()?))
+}

@@ -1,0 +1,113 @@
+//! What is worth an Event. Each is told once.
+
+use super::{Input, Published, fingerprint, some_of};
+use crate::api::status::Checkpoint;
+use crate::api::{HashRingStatus, annotations, percent};
+use crate::membership::{Annotation, BadAnnotation, Survey};
+use crate::ring::Document;
+
+/// A template with a bad annotation puts it on every pod.
+const MOST_WARNINGS: usize = 8;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(in crate::operator) struct Event {
+    pub warning: bool,
+    pub reason: String,
+    pub note: String,
+}
+
+impl Event {
+    pub(in crate::operator) fn normal(reason: &str, note: String) -> Self {
+        Self {
+            warning: false,
+            reason: reason.into(),
+            note,
+        }
+    }
+
+    pub(in crate::operator) fn warning(reason: &str, note: String) -> Self {
+        Self {
+            warning: true,
+            ..Self::normal(reason, note)
+        }
+    }
+}
+
+pub(super) fn of_ring(previous: &Published, next: &Published) -> Vec<Event> {
+    let (old, new) = (previous.ring.document(), next.ring.document());
+    if old.revision == new.revision {
+        return Vec::new();
+    }
+    let mut note = format!(
+        "revision {}: {} members",
+        new.revision,
+        new.roster().count()
+    );
+    if let Some(change) = &new.last_change {
+        note += &format!(
+            "; moved {} of the copies, and the least possible was {}",
+            percent(change.copies_moved),
+            percent(change.least_copies)
+        );
+        for (verb, names) in [("joined", only_in(new, old)), ("left", only_in(old, new))] {
+            if !names.is_empty() {
+                note += &format!("; {verb}: {}", some_of(names));
+            }
+        }
+    }
+    vec![Event::normal("RingChanged", note)]
+}
+
+fn only_in<'a>(these: &'a Document, those: &Document) -> Vec<&'a str> {
+    let others: std::collections::HashSet<&str> =
+        those.roster().map(|member| member.name.as_str()).collect();
+    these
+        .roster()
+        .map(|member| member.name.as_str())
+        .filter(|name| !others.contains(name))
+        .collect()
+}
+
+/// A warning for each new reason to be degraded or stalled. A member that is merely down is routine.
+pub(super) fn of_conditions(previous: &HashRingStatus, next: &HashRingStatus) -> Vec<Event> {
+    let troubles = next.conditions.iter().filter(|condition| {
+        let is_trouble = condition.status == "True"
+            && ["Degraded", "Stalled"].contains(&condition.type_.as_str());
+        let told = previous
+            .conditions
+            .iter()
+            .any(|known| known.type_ == condition.type_ && known.reason == condition.reason);
+        is_trouble && !told && condition.reason != "MembersDown"
+    });
+    troubles
+        .map(|condition| Event::warning(&condition.reason, condition.message.clone()))
+        .collect()
+}
+
+pub(super) fn of_annotations(
+    input: &Input,
+    survey: &Survey,
+    checkpoint: &mut Checkpoint,
+) -> Vec<Event> {
+    let told = input
+        .status
+        .checkpoint
+        .as_ref()
+        .map_or(&[][..], |checkpoint| &checkpoint.warnings);
+    let mut events = Vec::new();
+    for BadAnnotation { pod, field, value } in survey.bad_annotations.iter().take(MOST_WARNINGS) {
+        let (key, expected) = match field {
+            Annotation::Weight => (annotations::WEIGHT, "a positive number"),
+            Annotation::Drain => (annotations::DRAIN, "\"true\" or \"false\""),
+        };
+        let note = format!(
+            "pod {pod}: {key} must be {expected}, not {:?}; the last good value is kept",
+            format!("{value:.64}")
+        );
+        checkpoint.warnings.push(fingerprint(&note));
+        if !told.contains(&fingerprint(&note)) {
+            events.push(Event::warning("BadAnnotation", note));
+        }
+    }
+    events
+}

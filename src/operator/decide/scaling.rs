@@ -1,0 +1,54 @@
+//! `spec.scale`: a StatefulSet grows at once, and shrinks only when its last pods hold nothing.
+
+use super::settling::routers_have_caught_up;
+use super::{Findings, Input, Problem, Published};
+use crate::api::spec::Mode;
+use crate::membership::{Size, Workload, ordinal};
+use crate::placement::steps;
+
+/// The StatefulSet's size now, if the ring scales one and it exists.
+pub(super) fn present_size(input: &Input) -> Option<Size> {
+    let set = Workload::StatefulSet(input.settings.scale.as_ref()?.stateful_set.clone());
+    input.seen.sizes.get(&set).copied()
+}
+
+/// Goes by the ring that is already published, never by one that is about to be.
+pub(super) fn resize(input: &Input, published: &Published, findings: &mut Findings) -> Option<u32> {
+    let scale = input
+        .settings
+        .scale
+        .as_ref()
+        .filter(|_| input.obstacle.is_none())?;
+    let (set, wanted) = (scale.stateful_set.as_str(), scale.replicas.unsigned_abs());
+    let size = present_size(input)?;
+    if wanted >= size.replicas {
+        return (wanted > size.replicas).then_some(wanted);
+    }
+
+    let holders = steps::holders(published.ring.document());
+    let ordinals: Vec<u32> = holders
+        .iter()
+        .filter_map(|name| ordinal(name).filter(|(of, _)| *of == set))
+        .map(|(_, number)| number)
+        .collect();
+    if ordinals.is_empty() && !holders.is_empty() {
+        let message = format!(
+            "spec.scale.statefulSet: none of the ring's members is a pod of {set:?}, so it is not shrunk"
+        );
+        findings
+            .problem
+            .get_or_insert(Problem::new("StatefulSetNotInRing", message));
+        return None;
+    }
+    let kept = Size {
+        replicas: wanted,
+        ..size
+    }
+    .ordinals();
+    let drained = input.previous_is_live && ordinals.iter().all(|number| kept.contains(number));
+    // A lagging router may still be sending the leavers its requests.
+    let unused = drained
+        && (input.settings.mode == Mode::Immediate
+            || routers_have_caught_up(input, published.notes.step, findings));
+    unused.then_some(wanted)
+}

@@ -1,0 +1,432 @@
+//! One pass over one ring: read, decide, write.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use k8s_openapi::api::core::v1::ConfigMap;
+use k8s_openapi::api::discovery::v1::EndpointSlice;
+use kube::api::ListParams;
+use tokio::sync::Notify;
+
+use super::decide::{self, Event, Input, Outcome, Problem};
+use super::observe::{Observer, View};
+use super::published::{Contents, Published};
+use super::watch::{
+    HistoryEntry, Key, LooseHashRing, RingResource, SERVICE_LABEL, StoredRing, Versioned,
+};
+use super::write::Writer;
+use super::{Context, history, recover};
+use crate::api::{self, Settings};
+use crate::membership::Moment;
+use crate::placement::{CONFIG_MAP_BYTES, Refusal};
+use crate::process::cluster::{CallError, call};
+
+/// A ConfigMap without our label is not watched, so its removal has to be polled for.
+const STALLED_RETRY: Duration = Duration::from_secs(10);
+
+/// What is kept of a ring between passes. All of it can be done without.
+pub(super) struct Reconciler {
+    context: Arc<Context>,
+    key: Key,
+    pub wake: Arc<Notify>,
+    /// The HashRing's UID, and the ConfigMap as last seen intact: a third copy.
+    last_intact: Option<(String, Arc<StoredRing>)>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Pass {
+    pub deadline: Option<Moment>,
+    /// The size of the ring, if it was written.
+    pub published_members: Option<usize>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Failure {
+    #[error(transparent)]
+    Call(#[from] CallError),
+    #[error("{}", .0.message)]
+    Stalled(Problem),
+}
+
+impl From<Problem> for Failure {
+    fn from(problem: Problem) -> Self {
+        Self::Stalled(problem)
+    }
+}
+
+/// A ring's storage, as found.
+struct Found {
+    key: Key,
+    stored: Option<Arc<StoredRing>>,
+    history: Vec<Versioned<HistoryEntry>>,
+    previous: Option<Arc<Published>>,
+    /// Whether `previous` is what the ConfigMap holds.
+    is_live: bool,
+}
+
+impl Reconciler {
+    pub(super) fn new(context: Arc<Context>, key: Key) -> Self {
+        Self {
+            context,
+            key,
+            wake: Arc::default(),
+            last_intact: None,
+        }
+    }
+
+    pub(super) async fn reconcile(&mut self) -> Result<Pass, CallError> {
+        let ring = self.context.world.lock().rings.read(&self.key, &self.wake);
+        let Some(ring) = ring.filter(|ring| !ring.value.deleting) else {
+            return Ok(Pass::default());
+        };
+        let problem = match self.follow_spec(&ring).await {
+            Ok(pass) => return Ok(pass),
+            Err(Failure::Call(error)) => return Err(error),
+            Err(Failure::Stalled(problem)) => problem,
+        };
+        let now = decide::now();
+        let outcome = decide::stalled(&ring.value.status, ring.value.generation, &problem, now);
+        self.report(&ring, outcome).await?;
+        Ok(Pass {
+            deadline: Some(now + STALLED_RETRY),
+            published_members: None,
+        })
+    }
+
+    async fn follow_spec(&mut self, ring: &Versioned<RingResource>) -> Result<Pass, Failure> {
+        let invalid = |message: String| Problem::new("InvalidSpec", message);
+        let spec = ring
+            .value
+            .spec
+            .as_ref()
+            .map_err(|message| invalid(message.clone()))?;
+        let settings = Arc::new(spec.settings().map_err(invalid)?);
+        let name = spec
+            .config_map_name
+            .clone()
+            .unwrap_or_else(|| api::default_config_map_name(&self.key.name));
+        let found = self.find(ring, self.key.sibling(&name)).await?;
+
+        let (mut view, mut outcome) = self
+            .decide(
+                ring,
+                &settings,
+                &found,
+                self.observe(ring, &settings, &found),
+            )
+            .await?;
+        let epoch =
+            |published: Option<&Published>| published.map_or(0, |published| published.notes.epoch);
+        if outcome.resize.is_some()
+            || epoch(outcome.ring.as_ref()) > epoch(found.previous.as_deref())
+        {
+            // Moving data is costly, and a watch can go silent, so what it rests on is read afresh.
+            if !self.spec_is_current(ring).await? {
+                return Ok(Pass::default());
+            }
+            self.refresh_endpoints(ring, &settings).await?;
+            let fresh = self.observe(ring, &settings, &found);
+            if fresh.seen.endpoints != view.seen.endpoints {
+                (view, outcome) = self.decide(ring, &settings, &found, fresh).await?;
+            }
+        }
+
+        let published_members = match outcome.ring.take() {
+            Some(next) => self
+                .publish(ring, &found, &next, &mut outcome)
+                .await?
+                .then(|| next.ring.members().len()),
+            None => None,
+        };
+        let (deadline, resize) = (
+            outcome.deadline,
+            outcome.resize.zip(settings.scale.as_ref()),
+        );
+        self.report(ring, outcome).await?;
+        if let Some((replicas, scale)) = resize {
+            self.writer(ring)
+                .resize(&scale.stateful_set, view.scale_version, replicas)
+                .await?;
+        }
+        Ok(Pass {
+            deadline,
+            published_members,
+        })
+    }
+
+    fn writer<'a>(&'a self, ring: &'a Versioned<RingResource>) -> Writer<'a> {
+        Writer {
+            context: &self.context,
+            ring,
+        }
+    }
+
+    async fn find(&mut self, ring: &Versioned<RingResource>, key: Key) -> Result<Found, Failure> {
+        let (cached, mut history) = {
+            let mut world = self.context.world.lock();
+            (
+                world.config_maps.read(&key, &self.wake),
+                world.history.read_group(&self.key, &self.wake),
+            )
+        };
+        history.retain(|entry| entry.value.ownership.is_adoptable_by(&self.key.name));
+        let stored = match cached {
+            Some(cached) => Some(cached.value),
+            // It may exist without our label.
+            None => call(self.writer(ring).api::<ConfigMap>().get_opt(&key.name))
+                .await?
+                .map(|found| Versioned::of(found).value),
+        };
+        stored
+            .iter()
+            .try_for_each(|stored| recover::check_ours(stored, &self.key.name, &ring.value))?;
+
+        // An intact ConfigMap can still be an old one that somebody applied again.
+        let remembered = self
+            .last_intact
+            .clone()
+            .filter(|(uid, _)| *uid == ring.value.uid)
+            .map(|(_, stored)| stored);
+        let newest = history
+            .iter()
+            .map(|entry| entry.value.epoch)
+            .chain(remembered.iter().map(|stored| stored.contents.epoch()))
+            .max();
+        let live = stored
+            .clone()
+            .filter(|stored| stored.intact && Some(stored.contents.epoch()) >= newest);
+        if let Some(live) = live
+            && let Some(previous) = recover::first_readable([&live.contents])?
+        {
+            self.last_intact = Some((ring.value.uid.clone(), live));
+            return Ok(Found {
+                key,
+                stored,
+                history,
+                previous: Some(Arc::new(previous)),
+                is_live: true,
+            });
+        }
+
+        let recorded =
+            history::fetch(&self.context.client, &self.key.namespace, &self.key.name).await?;
+        let intact = remembered
+            .iter()
+            .chain(stored.iter().filter(|stored| stored.intact));
+        let mut copies: Vec<&Contents> = intact
+            .map(|stored| &stored.contents)
+            .chain(&recorded)
+            .collect();
+        copies.sort_by_key(|contents| std::cmp::Reverse(contents.epoch()));
+        // An edited ring that still reads is better than none: its checksum vouches for the ownership.
+        copies.extend(stored.iter().map(|stored| &stored.contents));
+        let previous = recover::first_readable(copies)?.map(Arc::new);
+        Ok(Found {
+            key,
+            stored,
+            history,
+            previous,
+            is_live: false,
+        })
+    }
+
+    fn observe(&self, ring: &Versioned<RingResource>, settings: &Settings, found: &Found) -> View {
+        let mut observer = Observer {
+            world: &mut self.context.world.lock(),
+            ring: &self.key,
+            reader: &self.wake,
+        };
+        observer.view(
+            &self.context.options,
+            settings,
+            &ring.value.annotations,
+            found.previous.as_deref(),
+        )
+    }
+
+    /// Runs on a thread of its own, so a large ring does not hold up the watches, and a fault in
+    /// planning one ring stalls only that ring.
+    async fn decide(
+        &self,
+        ring: &Versioned<RingResource>,
+        settings: &Arc<Settings>,
+        found: &Found,
+        view: View,
+    ) -> Result<(View, Outcome), Problem> {
+        let (ring, settings, previous, previous_is_live) = (
+            ring.clone(),
+            settings.clone(),
+            found.previous.clone(),
+            found.is_live,
+        );
+        let planning = tokio::task::spawn_blocking(move || {
+            let outcome = decide::decide(&Input {
+                name: &ring.key.name,
+                generation: ring.value.generation,
+                settings: &settings,
+                status: &ring.value.status,
+                annotations: &ring.value.annotations,
+                previous: previous.as_deref(),
+                previous_is_live,
+                seen: &view.seen,
+                selector: view.selector.as_deref(),
+                obstacle: view.obstacle.as_ref(),
+                now: decide::now(),
+            });
+            (view, outcome)
+        });
+        planning.await.map_err(|error| {
+            Problem::new(
+                "InternalError",
+                format!("planning failed, which is a bug: {error}"),
+            )
+        })
+    }
+
+    /// If it is not, the cache now has the newer one, which wakes this ring again.
+    async fn spec_is_current(&self, ring: &Versioned<RingResource>) -> Result<bool, CallError> {
+        let live = Versioned::<RingResource>::of(
+            call(self.writer(ring).api::<LooseHashRing>().get(&self.key.name)).await?,
+        );
+        let current = live.value == ring.value;
+        self.context.world.lock().rings.put(live);
+        Ok(current)
+    }
+
+    async fn refresh_endpoints(
+        &self,
+        ring: &Versioned<RingResource>,
+        settings: &Settings,
+    ) -> Result<(), CallError> {
+        let Some(service) = settings.service_name() else {
+            return Ok(());
+        };
+        let group = self.key.sibling(service);
+        let cached = self
+            .context
+            .world
+            .lock()
+            .slices
+            .read_group(&group, &self.wake);
+        let params = ListParams::default().labels(&format!("{SERVICE_LABEL}={service}"));
+        let live = call(self.writer(ring).api::<EndpointSlice>().list(&params)).await?;
+        let live: Vec<_> = live.into_iter().map(Versioned::of).collect();
+
+        let slices = &mut self.context.world.lock().slices;
+        cached
+            .iter()
+            .filter(|held| live.iter().all(|slice| slice.key != held.key))
+            .for_each(|gone| slices.delete(gone));
+        live.into_iter().for_each(|slice| slices.put(slice));
+        Ok(())
+    }
+
+    /// The ConfigMap first, since routers are waiting. Says whether it had to be written.
+    async fn publish(
+        &self,
+        ring: &Versioned<RingResource>,
+        found: &Found,
+        next: &Published,
+        outcome: &mut Outcome,
+    ) -> Result<bool, Failure> {
+        let (writer, contents) = (self.writer(ring), next.contents());
+        if contents.ring.len() + contents.state.len() > CONFIG_MAP_BYTES {
+            return Err(Problem::from(Refusal::TooLarge).into());
+        }
+        let uid = match writer
+            .config_map(&found.key, found.stored.as_deref(), &contents)
+            .await
+        {
+            Ok(uid) => uid,
+            Err(error) => return Err(self.explain(ring, &found.key, error).await),
+        };
+        outcome
+            .status
+            .checkpoint
+            .get_or_insert_default()
+            .config_map_uid = Some(uid);
+
+        let revision = next.ring.revision();
+        let had_ring = ring.value.status.revision > Some(0);
+        if found.previous.is_none() && had_ring {
+            outcome.ring_events.push(Event::warning(
+                "OwnershipLost",
+                "the ConfigMap and its history were both gone, so the ring was placed afresh"
+                    .into(),
+            ));
+        } else if !found.is_live && had_ring {
+            outcome.ring_events.push(Event::warning(
+                "Restored",
+                format!("the ConfigMap was deleted or edited; restored it at revision {revision}"),
+            ));
+        }
+        let recorded = writer.history(found.history.clone(), next).await;
+        for event in outcome.ring_events.drain(..) {
+            writer.event(event).await;
+        }
+        recorded?;
+        Ok(found
+            .stored
+            .as_ref()
+            .is_none_or(|stored| stored.contents != contents))
+    }
+
+    /// Turns a failed write of the ConfigMap into a retry from fresh data, or into a condition.
+    async fn explain(
+        &self,
+        ring: &Versioned<RingResource>,
+        key: &Key,
+        error: CallError,
+    ) -> Failure {
+        match error {
+            CallError::Refused {
+                code: 404 | 409, ..
+            } => {
+                match call(self.writer(ring).api::<ConfigMap>().get_opt(&key.name)).await {
+                    Ok(Some(live))
+                        if live
+                            .metadata
+                            .labels
+                            .iter()
+                            .any(|labels| labels.contains_key(api::RING_LABEL)) =>
+                    {
+                        self.context
+                            .world
+                            .lock()
+                            .config_maps
+                            .put(Versioned::of(live));
+                    }
+                    Ok(_) => self.context.world.lock().config_maps.remove(key),
+                    Err(_) => {}
+                }
+                error.into()
+            }
+            // A quota, an admission policy or a missing permission: someone has to act.
+            CallError::Refused {
+                code: 400 | 403 | 413 | 422,
+                message,
+            } => Problem::new(
+                "PublishRefused",
+                format!("the API server refuses the ConfigMap: {message}"),
+            )
+            .into(),
+            _ => error.into(),
+        }
+    }
+
+    async fn report(
+        &self,
+        ring: &Versioned<RingResource>,
+        outcome: Outcome,
+    ) -> Result<(), CallError> {
+        let writer = self.writer(ring);
+        self.context
+            .metrics
+            .record(&self.key, &outcome.status, outcome.gauges);
+        writer.status(&outcome.status).await?;
+        for event in outcome.status_events {
+            writer.event(event).await;
+        }
+        Ok(())
+    }
+}

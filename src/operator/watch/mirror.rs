@@ -1,0 +1,236 @@
+//! A cache of one kind of object, which wakes whoever read what has changed.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use kube::{Resource, ResourceExt};
+use tokio::sync::Notify;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(in crate::operator) struct Key {
+    pub namespace: String,
+    pub name: String,
+}
+
+impl Key {
+    /// Another name in the same namespace. A ring reaches nothing but through this.
+    pub(in crate::operator) fn sibling(&self, name: &str) -> Self {
+        Self {
+            namespace: self.namespace.clone(),
+            name: name.into(),
+        }
+    }
+}
+
+/// The little that is kept of an object. A change to anything else wakes nobody.
+pub(in crate::operator) trait Slim<K>:
+    PartialEq + Send + Sync + 'static
+{
+    fn of(object: K) -> Self;
+
+    /// The name under which it is read together with others, such as a slice's Service.
+    fn group(_object: &K) -> Option<String> {
+        None
+    }
+}
+
+#[derive(Debug)]
+pub(in crate::operator) struct Versioned<V> {
+    pub key: Key,
+    pub version: String,
+    pub value: Arc<V>,
+    group: Option<String>,
+}
+
+impl<V> Versioned<V> {
+    pub(in crate::operator) fn of<K: Resource>(object: K) -> Self
+    where
+        V: Slim<K>,
+    {
+        Self {
+            key: Key {
+                namespace: object.namespace().unwrap_or_default(),
+                name: object.name_any(),
+            },
+            version: object.resource_version().unwrap_or_default(),
+            group: V::group(&object),
+            value: Arc::new(V::of(object)),
+        }
+    }
+
+    /// Resource versions are decimal numbers, so the longer is the later.
+    fn is_older_than(&self, other: &Self) -> bool {
+        (self.version.len(), &self.version) < (other.version.len(), &other.version)
+    }
+
+    fn read_as(&self) -> Key {
+        self.key
+            .sibling(self.group.as_ref().unwrap_or(&self.key.name))
+    }
+}
+
+impl<V> Clone for Versioned<V> {
+    fn clone(&self) -> Self {
+        Self {
+            key: self.key.clone(),
+            version: self.version.clone(),
+            value: self.value.clone(),
+            group: self.group.clone(),
+        }
+    }
+}
+
+pub(in crate::operator) struct Mirror<V> {
+    objects: BTreeMap<Key, Versioned<V>>,
+    groups: HashMap<Key, BTreeSet<String>>,
+    /// Each is woken once, and subscribes again by reading again.
+    readers: HashMap<Key, Vec<Arc<Notify>>>,
+    /// Woken when an object appears or disappears.
+    pub population: Arc<Notify>,
+}
+
+impl<V> Default for Mirror<V> {
+    fn default() -> Self {
+        Self {
+            objects: BTreeMap::new(),
+            groups: HashMap::new(),
+            readers: HashMap::new(),
+            population: Arc::default(),
+        }
+    }
+}
+
+impl<V: PartialEq> Mirror<V> {
+    pub(in crate::operator) fn keys(&self) -> impl Iterator<Item = &Key> {
+        self.objects.keys()
+    }
+
+    /// An object, if it exists. `reader` is woken when that changes.
+    pub(in crate::operator) fn read(
+        &mut self,
+        key: &Key,
+        reader: &Arc<Notify>,
+    ) -> Option<Versioned<V>> {
+        self.subscribe(key, reader);
+        self.objects.get(key).cloned()
+    }
+
+    pub(in crate::operator) fn read_group(
+        &mut self,
+        group: &Key,
+        reader: &Arc<Notify>,
+    ) -> Vec<Versioned<V>> {
+        self.subscribe(group, reader);
+        let names = self.groups.get(group).into_iter().flatten();
+        names
+            .filter_map(|name| self.objects.get(&group.sibling(name)).cloned())
+            .collect()
+    }
+
+    /// Our own writes are put here too, so a watch event may be older than what is held.
+    pub(in crate::operator) fn put(&mut self, object: Versioned<V>) {
+        if self
+            .objects
+            .get(&object.key)
+            .is_none_or(|held| !object.is_older_than(held))
+        {
+            self.set(object);
+        }
+    }
+
+    pub(in crate::operator) fn delete(&mut self, object: &Versioned<V>) {
+        if self
+            .objects
+            .get(&object.key)
+            .is_some_and(|held| !object.is_older_than(held))
+        {
+            self.remove(&object.key);
+        }
+    }
+
+    /// Takes a fresh list of one namespace, or of all, as the truth. What it lacks was deleted unseen.
+    pub(in crate::operator) fn replace(
+        &mut self,
+        namespace: Option<&str>,
+        listed: Vec<Versioned<V>>,
+    ) {
+        let present: BTreeSet<&Key> = listed.iter().map(|object| &object.key).collect();
+        let vanished = |key: &&Key| {
+            namespace.is_none_or(|namespace| key.namespace == namespace) && !present.contains(key)
+        };
+        for key in self
+            .objects
+            .keys()
+            .filter(vanished)
+            .cloned()
+            .collect::<Vec<_>>()
+        {
+            self.remove(&key);
+        }
+        listed.into_iter().for_each(|object| self.set(object));
+    }
+
+    pub(in crate::operator) fn remove(&mut self, key: &Key) {
+        if let Some(held) = self.unlink(key) {
+            self.wake(&held.read_as());
+            self.population.notify_one();
+        }
+    }
+
+    pub(super) fn wake_all(&mut self) {
+        std::mem::take(&mut self.readers)
+            .into_values()
+            .flatten()
+            .for_each(|reader| reader.notify_one());
+    }
+
+    fn set(&mut self, object: Versioned<V>) {
+        match self.unlink(&object.key) {
+            Some(held) if held.value == object.value && held.group == object.group => {}
+            Some(held) => [held.read_as(), object.read_as()]
+                .iter()
+                .for_each(|key| self.wake(key)),
+            None => {
+                self.wake(&object.read_as());
+                self.population.notify_one();
+            }
+        }
+        if object.group.is_some() {
+            self.groups
+                .entry(object.read_as())
+                .or_default()
+                .insert(object.key.name.clone());
+        }
+        self.objects.insert(object.key.clone(), object);
+    }
+
+    fn unlink(&mut self, key: &Key) -> Option<Versioned<V>> {
+        let held = self.objects.remove(key)?;
+        if let Some(names) = held
+            .group
+            .as_ref()
+            .and_then(|_| self.groups.get_mut(&held.read_as()))
+        {
+            names.remove(&key.name);
+            if names.is_empty() {
+                self.groups.remove(&held.read_as());
+            }
+        }
+        Some(held)
+    }
+
+    fn subscribe(&mut self, key: &Key, reader: &Arc<Notify>) {
+        let readers = self.readers.entry(key.clone()).or_default();
+        if !readers.iter().any(|known| Arc::ptr_eq(known, reader)) {
+            readers.push(reader.clone());
+        }
+    }
+
+    fn wake(&mut self, key: &Key) {
+        self.readers
+            .remove(key)
+            .into_iter()
+            .flatten()
+            .for_each(|reader| reader.notify_one());
+    }
+}
