@@ -13,3 +13,4 @@ mod page;
 mod status_file;
 mod status_live;
 mod terminal;
+mod with_operator;
