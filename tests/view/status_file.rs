@@ -94,6 +94,7 @@ fn a_drain_shows_what_the_leaver_still_holds_and_the_receiver_lacks() {
     let text = run(&mut status(&draining_ring()));
     assert_says(&text, "5 of 5 members up");
     assert_says(&text, "Announced > [Copying] > Switched, 1 range, id h1");
+    assert_says(&text, "uneven domains will force 66.7%");
     assert_says(&text, "m0 Leaving 50.0% 0.0%");
     assert_says(&text, &format!("{} m3 Up 50.0% 100.0%", "+".repeat(20)));
     assert_says(&text, &format!("{}{} z1", "#".repeat(20), ".".repeat(20)));

@@ -12,6 +12,8 @@ use crate::sidecar::web::summary::{
 
 const LABEL_COLUMNS: usize = 13;
 const NAMED_RECEIVERS: usize = 6;
+/// Whole ranges can leave a settled ring this much under the imbalance that spread forces.
+const ROUNDING: f64 = 0.01;
 
 struct Fact<'a> {
     label: &'a str,
@@ -114,7 +116,10 @@ fn balance(ring: &Ownership) -> Fact<'_> {
     let excess = percent(ring.imbalance);
     let mut text = format!("the fullest member holds {excess} more than its weight calls for");
     if ring.spread_cost > 0.0 {
-        text += &format!("; uneven domains force {}", percent(ring.spread_cost));
+        // Part of the way through a change, the ring has not yet reached what its new members force.
+        let ahead = ring.spread_cost > ring.imbalance + ROUNDING;
+        let force = if ahead { "will force" } else { "force" };
+        text += &format!("; uneven domains {force} {}", percent(ring.spread_cost));
     }
     if !ring.exact {
         text += " (expected, not measured)";

@@ -8,6 +8,8 @@ import { count, moment, percent } from "./format.js";
 
 const PHASES = ["Announced", "Copying", "Switched"];
 const NAMED_RECEIVERS = 6;
+/** Whole ranges can leave a settled ring this much under the imbalance that spread forces. */
+const ROUNDING = 0.01;
 
 /** @param {Notice[]} notices */
 export function showNotices(notices) {
@@ -67,7 +69,9 @@ function quorum({ keysWithoutQuorum, keysWithoutReplica, exact }) {
 
 /** @param {Ownership} ring */
 function balance({ imbalance, spreadCost, exact }) {
-  const forced = spreadCost > 0 ? `; uneven domains force ${percent(spreadCost)}` : "";
+  // Part of the way through a change, the ring has not yet reached what its new members force.
+  const force = spreadCost > imbalance + ROUNDING ? "will force" : "force";
+  const forced = spreadCost > 0 ? `; uneven domains ${force} ${percent(spreadCost)}` : "";
   const label = exact ? "Imbalance" : "Expected imbalance";
   return fact(label, percent(imbalance), `fullest member over its weight${forced}`);
 }

@@ -26,7 +26,8 @@ export const count = (number, noun) =>
  */
 export function moment(time) {
   const today = time.toDateString() === new Date().toDateString();
-  return time.toLocaleString([], { dateStyle: today ? undefined : "medium", timeStyle: "medium" });
+  const dateStyle = today ? undefined : "medium";
+  return time.toLocaleString([], { dateStyle, timeStyle: "medium", hourCycle: "h23" });
 }
 
 /** @param {string} zone */
