@@ -5,4 +5,11 @@ mod harness;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod examples;
+mod files;
+mod lifecycle;
 mod local_cluster;
+mod monitoring;
+mod permissions;
+mod rings;
+mod values;

@@ -16,5 +16,6 @@ mod private_network;
 mod resources;
 
 pub use cluster::{Cluster, RELEASE, SYSTEM_NAMESPACE, ZONES, chart};
+pub use local_cluster::programs;
 pub use namespace::Namespace;
 pub use private_network::in_private_network;
