@@ -14,6 +14,7 @@ crate::for_both_protocols!(
     a_hung_server_stalls_only_its_own_keys,
     a_multi_get_gives_up_on_a_hung_server_after_the_timeout,
     a_write_that_timed_out_cannot_land_after_a_newer_one,
+    a_connection_that_stays_silent_is_replaced,
     a_down_owners_keys_are_never_written_elsewhere,
     a_restarted_server_is_used_again,
     a_server_that_talks_nonsense_is_dropped,
@@ -95,6 +96,26 @@ fn a_write_that_timed_out_cannot_land_after_a_newer_one(protocol: Protocol) {
     assert_eq!(client.get("a"), protocol.hit("a", "late"));
     assert_eq!(client.set("a", "newer"), protocol.stored());
     assert_eq!(client.get("a"), protocol.hit("a", "newer"));
+}
+
+fn a_connection_that_stays_silent_is_replaced(protocol: Protocol) {
+    let fleet = Fleet::start(protocol, 1, 1, &["--cache-timeout=200ms"]);
+    let (server, mut client) = (&fleet.servers[0], fleet.client());
+    wait_for_write(protocol, &mut client, "a", "1");
+    server.freeze();
+    let first = eventually("the connection", || {
+        server.peers().pop().ok_or_else(String::new)
+    });
+    assert_eq!(
+        client.set("a", "2"),
+        protocol.error("member m0 did not answer in time")
+    );
+    wait_until("another connection in its place", || {
+        let peers = server.peers();
+        !peers.is_empty() && !peers.contains(&first)
+    });
+    server.thaw();
+    wait_for_write(protocol, &mut client, "a", "3");
 }
 
 fn a_down_owners_keys_are_never_written_elsewhere(protocol: Protocol) {

@@ -133,11 +133,17 @@ impl Server {
         });
     }
 
-    pub fn connections(&self) -> usize {
-        sockets_on(self.port)
-            .iter()
+    /// The far end of each of its connections.
+    pub fn peers(&self) -> Vec<String> {
+        let sockets = sockets_on(self.port).into_iter();
+        let mut peers: Vec<_> = sockets
             .filter(|socket| socket[3] == ESTABLISHED)
-            .count()
+            .map(|socket| socket[2].clone())
+            .collect();
+        // The kernel's list is not a snapshot, and can repeat a row.
+        peers.sort();
+        peers.dedup();
+        peers
     }
 }
 

@@ -62,8 +62,13 @@ fn clients_that_share_connections_get_only_their_own_replies(protocol: Protocol)
         }
     });
     assert_eq!(fleet.metric("requests_total"), 16_000.0);
-    // One for each worker, however many clients there are.
-    assert_eq!(fleet.servers[0].connections(), 2);
+    assert_eq!(
+        fleet.metric("request_duration_seconds_count"),
+        f64::from(2 * 8_000_u32.div_ceil(17))
+    );
+    wait_until("a connection for each worker, and no more", || {
+        fleet.servers[0].peers().len() == 2
+    });
 }
 
 fn a_read_that_fails_over_does_not_see_the_write_after_it(protocol: Protocol) {

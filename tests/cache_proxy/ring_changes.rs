@@ -64,7 +64,7 @@ fn changes_under_load_drop_no_connection_and_no_request(protocol: Protocol) {
     ));
     assert!(!metrics.contains("cache_errors_total{"), "{metrics}");
     wait_until("connections to removed members to close", || {
-        fleet.servers[4].connections() == 0
+        fleet.servers[4].peers().is_empty()
     });
 }
 
