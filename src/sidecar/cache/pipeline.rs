@@ -24,6 +24,8 @@ const MOST_REQUESTS: usize = 512;
 const WINDOW_BYTES: usize = 4 << 20;
 /// What a reply is expected to weigh before any has been seen.
 const FIRST_GUESS: usize = WINDOW_BYTES / 16;
+/// An idle client keeps room for this many, so that one burst does not cost memory for ever.
+const FLIGHTS_KEPT: usize = 32;
 const READ_BUCKETS: usize = 256;
 
 pub(super) struct Pipeline<P: Protocol> {
@@ -120,6 +122,7 @@ impl<P: Protocol> Pipeline<P> {
         }
         if self.is_idle() {
             self.view = None;
+            self.flights.shrink_to(FLIGHTS_KEPT);
         }
         pause
     }
