@@ -7,9 +7,9 @@ PATH=$PATH:/usr/sbin
 
 missing=()
 for pair in chromium:chromium curl:curl git:git haproxy:haproxy ip:iproute2 memcached:memcached \
-  nginx:nginx-light nutcracker:nutcracker promtool:prometheus redis-cli:redis-tools \
-  redis-server:redis-server unshare:util-linux wrk:wrk; do
-  command -v "${pair%:*}" >/dev/null || missing+=("${pair#*:}")
+  nginx:nginx-light npm:npm nutcracker:nutcracker promtool:prometheus redis-cli:redis-tools \
+  redis-server:redis-server time:time unshare:util-linux wrk:wrk; do
+  type -P "${pair%:*}" >/dev/null || missing+=("${pair#*:}")
 done
 python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
 

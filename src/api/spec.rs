@@ -19,6 +19,7 @@ const OBJECT_NAME: &str = r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$";
     version = "v1alpha1",
     kind = "HashRing",
     namespaced,
+    shortname = "ring",
     status = "HashRingStatus",
     doc = "A consistent hash ring over the pods of a Service or a fixed list of servers, published as a ConfigMap.",
     scale(spec_replicas_path = ".spec.scale.replicas", status_replicas_path = ".status.replicas", label_selector_path = ".status.selector"),
@@ -127,7 +128,7 @@ pub(crate) struct ServiceReference {
     pub port: Option<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, KubeSchema)]
 pub(crate) struct FixedMember {
     /// The member's identity, and the label that Classic, Ketama and Rendezvous hash. Any text without control characters.
     #[schemars(length(min = 1, max = 253), pattern(r"^[^\x00-\x1f\x7f]+$"))]
@@ -143,6 +144,8 @@ pub(crate) struct FixedMember {
     /// Its capacity, relative to the other members.
     #[serde(default = "unit_weight")]
     #[schemars(range(min = 0.000_001, max = 1_000_000_000))]
+    // The API server rounds `minimum` down before it compares a whole number with it.
+    #[x_kube(validation = Rule::new("self > 0.0").message("must be a positive number"))]
     pub weight: f64,
     /// Its other domains, by their entry in `topology.keys` or by the part of that after the slash.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]

@@ -32,7 +32,7 @@ pub(crate) struct HashRingStatus {
     /// How much more the fullest member holds than its weight calls for.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub imbalance: Option<String>,
-    /// The part of the imbalance that spreading replicas over uneven domains makes unavoidable.
+    /// The imbalance that spreading replicas over uneven domains makes unavoidable, once the ring has settled.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub spread_cost: Option<String>,
     /// The last change of ownership.
@@ -77,7 +77,7 @@ pub(crate) struct LastChange {
 pub(crate) struct Ownership {
     /// Each zone, up to 32.
     pub zones: Vec<ZoneOwnership>,
-    /// Each member, up to 32: those that are down, and then the fullest. `hashring status` shows all.
+    /// Each member, up to 32: those that are down, and then the fullest. `hashring status --all` shows all.
     pub members: Vec<MemberOwnership>,
 }
 

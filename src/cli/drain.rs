@@ -12,7 +12,7 @@ use super::output::Output;
 use crate::api::{HashRing, annotations, duration, percent};
 use crate::placement::report::Report;
 use crate::placement::steps;
-use crate::process::cluster::{ClusterOptions, call};
+use crate::process::cluster::{ClusterOptions, call, object_name};
 use crate::ring::Ring;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -20,8 +20,10 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
     /// The HashRing
+    #[arg(value_parser = object_name)]
     name: String,
     /// The member, which is its pod's name
+    #[arg(value_parser = object_name)]
     member: String,
     /// Let the member take ranges again
     #[arg(long)]

@@ -7,12 +7,13 @@ use super::output::{self, Output, table};
 use crate::api::percent;
 use crate::operator::history;
 use crate::operator::published::Published;
-use crate::process::cluster::ClusterOptions;
+use crate::process::cluster::{ClusterOptions, object_name};
 use crate::ring::Change;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
     /// The HashRing
+    #[arg(value_parser = object_name)]
     name: String,
     /// Print this revision's ring.json, for `hashring diff` or `hashring lookup`
     #[arg(long, value_name = "N")]

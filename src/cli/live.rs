@@ -8,7 +8,7 @@ use kube::{Api, Client};
 
 use crate::api::{self, HashRing, RING_KEY};
 use crate::input::ring_file;
-use crate::process::cluster::{CallError, ClusterOptions, call};
+use crate::process::cluster::{CallError, ClusterOptions, call, object_name};
 use crate::ring::Ring;
 
 /// Runs a command's work against the chosen cluster.
@@ -29,6 +29,7 @@ pub(super) fn ring_from(
         return ring_file::read(path);
     }
     let name = name.context("name a HashRing, or pass --ring-file")?;
+    object_name(name).map_err(anyhow::Error::msg)?;
     with_client(cluster, async |client| {
         // A sidecar's Role may read the ConfigMap and nothing else.
         let config_map =

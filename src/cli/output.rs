@@ -14,7 +14,7 @@ pub(super) enum Format {
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub(super) struct Output {
     /// The format of the result
-    #[arg(short, long = "output", value_enum, default_value_t, help_heading = None)]
+    #[arg(short = 'o', long = "output", value_enum, default_value_t, help_heading = None)]
     pub format: Format,
 }
 

@@ -10,12 +10,13 @@ use crate::api::Settings;
 use crate::api::spec::Mode;
 use crate::membership::ordinal;
 use crate::placement::{self, steps};
-use crate::process::cluster::ClusterOptions;
+use crate::process::cluster::{ClusterOptions, object_name};
 use crate::ring::{Document, MAX_MEMBERS, Member, Ring, State};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
     /// The HashRing
+    #[arg(value_parser = object_name)]
     name: String,
     /// The number of members to preview
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=MAX_MEMBERS as i64))]

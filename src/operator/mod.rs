@@ -29,7 +29,7 @@ use kube::Client;
 use parking_lot::Mutex;
 
 use crate::api::duration;
-use crate::process::cluster::ClusterOptions;
+use crate::process::cluster::{ClusterOptions, object_name};
 use crate::process::logging::{self, LogFormat};
 use crate::process::{self, admin, shutdown};
 use lease::Elector;
@@ -42,7 +42,7 @@ pub(crate) struct Options {
     #[arg(long, default_value = "0.0.0.0:7071", value_name = "ADDRESS")]
     admin_listen: SocketAddr,
     /// Manage the rings of this namespace only; may be repeated [default: all namespaces]
-    #[arg(long, value_name = "NAMESPACE")]
+    #[arg(long, value_name = "NAMESPACE", value_parser = object_name)]
     watch_namespace: Vec<String>,
     /// Act only while holding the Lease, so that several replicas can run
     #[arg(long, default_value_t = true, action = ArgAction::Set, value_name = "BOOL")]

@@ -15,7 +15,7 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 #[command(next_help_heading = "Cluster")]
 pub(crate) struct ClusterOptions {
     /// The namespace [default: that of the context, or of the pod]
-    #[arg(short, long)]
+    #[arg(short, long, value_parser = object_name)]
     pub namespace: Option<String>,
     /// The kubeconfig context
     #[arg(long)]
@@ -60,6 +60,16 @@ impl ClusterOptions {
         config.default_retry = false;
         Ok(config)
     }
+}
+
+/// Checks a name from outside, since the client puts it into a request's path as it is.
+pub(crate) fn object_name(name: &str) -> Result<String, String> {
+    let allowed = |letter: char| letter.is_ascii_alphanumeric() || matches!(letter, '-' | '.');
+    let valid = name.starts_with(|letter: char| letter.is_ascii_alphanumeric())
+        && name.chars().all(allowed);
+    valid
+        .then(|| name.into())
+        .ok_or_else(|| format!("{name:?} is not a Kubernetes name"))
 }
 
 /// A call to the API server that failed.

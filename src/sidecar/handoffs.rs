@@ -17,7 +17,7 @@ use super::current::Current;
 use super::lookup_api::{Refusal, loaded, text_parameter};
 use super::views::{Positions, Replica};
 use crate::api::{HashRing, annotations};
-use crate::process::cluster::{ClusterOptions, call};
+use crate::process::cluster::{ClusterOptions, call, object_name};
 use crate::ring::{MemberId, Phase, Ring};
 
 #[derive(Clone)]
@@ -147,6 +147,12 @@ async fn confirm(
     }
 
     let annotate = async {
+        object_name(if document.pods {
+            &member
+        } else {
+            &document.name
+        })
+        .map_err(anyhow::Error::msg)?;
         let client = handoffs.cluster.client().await?;
         let patch = |key: String| Patch::Merge(json!({"metadata": {"annotations": {key: id}}}));
         let params = PatchParams::default();

@@ -26,7 +26,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::api::duration;
-use crate::process::cluster::ClusterOptions;
+use crate::process::cluster::{ClusterOptions, object_name};
 use crate::process::logging::{self, LogFormat};
 use crate::process::{self, admin, shutdown};
 use current::Current;
@@ -36,7 +36,7 @@ use current::Current;
 #[command(group = clap::ArgGroup::new("source").required(true))]
 pub(crate) struct Options {
     /// Follow this HashRing through an API watch
-    #[arg(long, group = "source", value_name = "NAME")]
+    #[arg(long, group = "source", value_name = "NAME", value_parser = object_name)]
     ring: Option<String>,
     /// Follow this ring.json, such as one in a mounted ConfigMap
     #[arg(long, group = "source", value_name = "PATH")]
@@ -45,7 +45,7 @@ pub(crate) struct Options {
     #[arg(
         long,
         requires = "ring",
-        conflicts_with = "ring_file",
+        conflicts_with = "ring_file", value_parser = object_name,
         value_name = "NAME"
     )]
     config_map: Option<String>,
@@ -64,8 +64,8 @@ pub(crate) struct Options {
     /// How long requests in flight get to finish after SIGTERM
     #[arg(long, default_value = "25s", value_parser = duration::parse, value_name = "DURATION")]
     drain_timeout: Duration,
-    #[arg(long, value_enum, default_value_t)]
     /// The format of the log on standard error
+    #[arg(long, value_enum, default_value_t)]
     log_format: LogFormat,
     #[command(flatten)]
     http: http::Options,

@@ -16,6 +16,27 @@ pub fn service(name: &str) -> Value {
     })
 }
 
+/// A Service without a selector, whose slices a test writes itself.
+pub fn bare_service(name: &str) -> Value {
+    let mut service = service(name);
+    service["spec"]
+        .as_object_mut()
+        .expect("a spec")
+        .remove("selector");
+    service
+}
+
+pub fn slice(name: &str, service: &str, family: &str, endpoints: Value) -> Value {
+    json!({
+        "apiVersion": "discovery.k8s.io/v1",
+        "kind": "EndpointSlice",
+        "metadata": {"name": name, "labels": {"kubernetes.io/service-name": service}},
+        "addressType": family,
+        "ports": [{"name": "app", "port": 8080}],
+        "endpoints": endpoints,
+    })
+}
+
 /// Its pods start in parallel, so one that is held unready does not hold back the rest.
 pub fn stateful_set(name: &str, replicas: usize) -> Value {
     let mut set = workload("StatefulSet", name, replicas);

@@ -7,9 +7,9 @@ use tempfile::NamedTempFile;
 
 use super::eventually;
 
-/// The binary under test.
+/// The binary under test. `scripts/check-install.sh` puts an installed one in its place.
 pub fn hashring() -> Command {
-    Command::new(env!("CARGO_BIN_EXE_hashring"))
+    Command::new(std::env::var_os("HASHRING").unwrap_or(env!("CARGO_BIN_EXE_hashring").into()))
 }
 
 /// Runs a command to its end: its standard output, or on failure its standard error.

@@ -13,7 +13,6 @@ pub(super) enum Command {
   hashring status cache --watch
   hashring status --ring-file ring.json --all
   hashring status cache -o json | jq .ring.keysWithoutQuorum")]
-    #[command(mut_arg("format", |format| format.short('o')))]
     Status(status::Options),
     /// Serve a read-only web page for every ring of a namespace, on loopback
     #[command(after_help = "Examples:

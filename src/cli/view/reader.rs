@@ -9,7 +9,7 @@ use kube::{Api, Client, ResourceExt};
 use parking_lot::Mutex;
 
 use crate::api::{self, HashRing, RING_KEY, RING_LABEL};
-use crate::process::cluster::{CallError, call};
+use crate::process::cluster::{CallError, call, object_name};
 use crate::ring::Ring;
 use crate::sidecar::web::summary::{Notice, Severity, Summary};
 
@@ -70,7 +70,7 @@ impl Reader {
                 self.namespace()
             ),
         };
-        if !is_object_name(name) {
+        if object_name(name).is_err() {
             return Err(missing());
         }
         match call(Api::default_namespaced(self.client.clone()).get(name)).await {
@@ -124,10 +124,4 @@ impl Reading {
         }
         summary
     }
-}
-
-/// The client puts a name into the request's path as it is.
-fn is_object_name(name: &str) -> bool {
-    let allowed = |letter: char| letter.is_ascii_alphanumeric() || matches!(letter, '-' | '.');
-    name.starts_with(|letter: char| letter.is_ascii_alphanumeric()) && name.chars().all(allowed)
 }

@@ -1,0 +1,38 @@
+PYTHON_BIN := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/hashring-operator/venv/bin
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+
+.PHONY: demo test lint generate bench tools
+
+demo:
+	@scripts/demo.sh
+
+test: tools
+	@echo "Building the tests (a few minutes the first time)"
+	cargo test --locked --no-fail-fast
+
+lint: tools
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --no-default-features -- -D warnings
+	RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps --no-default-features
+	cd tests/cluster && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet ./...
+	"$$(tests/cluster/build.sh)/helm" lint --strict charts/hashring-operator
+	$(PYTHON_BIN)/ruff check .
+	$(PYTHON_BIN)/ruff format --check --exclude '*.md' .
+	$(PYTHON_BIN)/mypy --strict --cache-dir $(TARGET)/mypy benches/*.py examples/*.py
+	src/sidecar/web/check.sh
+	scripts/generate.sh --check
+
+generate:
+	scripts/generate.sh
+
+bench: tools
+	$(PYTHON_BIN)/pip install --quiet --requirement benches/requirements.txt
+	cargo bench --locked --bench lookup --bench operator
+	$(PYTHON_BIN)/python benches/planning.py $(TARGET)/release/hashring
+	$(PYTHON_BIN)/python benches/http_proxy.py $(TARGET)/release/hashring
+	$(PYTHON_BIN)/python benches/cache_proxy.py $(TARGET)/release/hashring
+
+tools:
+	@tests/install-tools.sh
+	@tests/cluster/build.sh >/dev/null

@@ -1,0 +1,221 @@
+use std::io::{BufRead, BufReader};
+use std::os::unix::fs::symlink;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use serde_json::{Value, json};
+
+use crate::commands::spec;
+use crate::support::process::{Process, hashring};
+use crate::support::rings::RingFile;
+use crate::support::{get, get_json, http, metric, wait_until};
+use crate::{as_arg, cli};
+
+fn url(sidecar: &Process, path: &str) -> String {
+    format!("http://{}{path}", sidecar.address("lookup"))
+}
+
+fn post(url: &str, body: impl ureq::AsSendBody) -> (u16, Value) {
+    let mut response = http().post(url).send(body).expect("an answer");
+    (
+        response.status().as_u16(),
+        response.body_mut().read_json().expect("JSON"),
+    )
+}
+
+/// Updates a volume as the kubelet does: a new folder, a renamed link, and the old folder removed.
+fn project(volume: &Path, version: usize, ring: Option<&str>) {
+    let folder = format!("..{version}");
+    std::fs::create_dir(volume.join(&folder)).expect("a folder");
+    ring.iter().for_each(|ring| {
+        std::fs::write(volume.join(&folder).join("ring.json"), ring).expect("a file")
+    });
+    symlink(&folder, volume.join("..data_tmp")).expect("a link");
+    std::fs::rename(volume.join("..data_tmp"), volume.join("..data")).expect("a rename");
+    match version {
+        0 => symlink("..data/ring.json", volume.join("ring.json")).expect("a link"),
+        _ => std::fs::remove_dir_all(volume.join(format!("..{}", version - 1))).expect("a removal"),
+    }
+}
+
+#[test]
+fn it_follows_a_mounted_config_map_and_keeps_the_last_good_ring() {
+    let (volume, ring) = (
+        tempfile::tempdir().unwrap(),
+        RingFile::build(spec(3, json!({}))),
+    );
+    project(volume.path(), 0, None);
+    let flags = [
+        "sidecar",
+        "--listen=127.0.0.1:0",
+        "--admin-listen=127.0.0.1:0",
+        "--ring-file",
+    ];
+    let sidecar = Process::spawn(hashring().args(flags).arg(volume.path().join("ring.json")));
+    let (admin, lookup) = (sidecar.address("admin"), url(&sidecar, "/v1/lookup?key=k"));
+    let statuses =
+        || ["healthz", "readyz", "v1/ring"].map(|path| get(&format!("http://{admin}/{path}")).0);
+    assert_eq!((statuses(), get(&lookup).0), ([200, 503, 404], 503));
+
+    let good = ring.document().to_string();
+    project(volume.path(), 1, Some(&good));
+    ring.wait_for(&sidecar);
+    assert_eq!(statuses(), [200, 200, 404]);
+    let answer = get(&lookup);
+
+    let mut empty = ring.document();
+    empty["members"] = json!([]);
+    empty.as_object_mut().unwrap().remove("table");
+    let empty = crate::support::format::sealed(empty).to_string();
+    let rejected = || {
+        metric(
+            &admin,
+            r#"hashring_sidecar_ring_loads_total{result="rejected"}"#,
+        )
+    };
+    for (version, bad) in (2..).zip([Some(&good[..200]), None, Some(""), Some(&empty)]) {
+        let before = rejected();
+        project(volume.path(), version, bad);
+        wait_until("the bad ring to be seen", || rejected() > before);
+        assert_eq!(
+            (get(&lookup), statuses()),
+            (answer.clone(), [200, 200, 404])
+        );
+        assert!(metric(&admin, "hashring_sidecar_ring_staleness_seconds") > Some(0.0));
+    }
+
+    ring.rebuild(spec(6, json!({})));
+    project(volume.path(), 6, Some(&ring.document().to_string()));
+    ring.wait_for(&sidecar);
+    assert_eq!(
+        ["revision", "staleness_seconds"]
+            .map(|name| metric(&admin, &format!("hashring_sidecar_ring_{name}"))),
+        [Some(2.0), Some(0.0)]
+    );
+}
+
+#[test]
+fn lookups_take_any_key_and_refuse_what_is_past_a_limit() {
+    let ring = RingFile::build(spec(6, json!({})));
+    let sidecar = ring.sidecar(&[]);
+    let lookup = url(&sidecar, "/v1/lookup");
+    let expected: Value = serde_json::from_str(
+        &cli(
+            &[
+                "lookup",
+                "--ring-file",
+                as_arg(&ring.path()),
+                "-o",
+                "json",
+                "é &=+\"",
+            ],
+            "",
+        )
+        .unwrap(),
+    )
+    .unwrap();
+    assert_eq!(
+        get_json(&format!("{lookup}?other=1&key=%C3%A9+%26%3D%2B%22")),
+        expected
+    );
+    assert_eq!(
+        (&expected["quorum"], &expected["replicas"][0]["state"]),
+        (&json!(2), &json!("Up"))
+    );
+    assert_ne!(
+        get_json(&format!("{lookup}?key=%FE"))["position"],
+        get_json(&format!("{lookup}?key=%FF"))["position"]
+    );
+
+    let batch = |keys: Vec<String>| post(&lookup, json!({"keys": keys}).to_string());
+    assert_eq!(
+        batch(vec!["".into(), "é &=+\"".into()]).1["results"][1],
+        expected
+    );
+    assert_eq!(batch(vec!["k".into(); 10_000]).0, 200);
+    assert_eq!(
+        batch(vec!["k".into(); 10_001]),
+        (
+            413,
+            json!({"error": "a batch may have 10000 keys, not 10001"})
+        )
+    );
+    assert_eq!(
+        [65_536, 65_537].map(|length| batch(vec!["k".repeat(length)]).0),
+        [200, 413]
+    );
+    assert_eq!(
+        [
+            post(&lookup, "{\"keys\": [1]}").0,
+            post(&lookup, "keys").0,
+            get(&lookup).0
+        ],
+        [400; 3]
+    );
+
+    assert_eq!(
+        get_json(&url(&sidecar, "/v1/ranges?member=m1"))["ranges"]
+            .as_array()
+            .unwrap()
+            .len(),
+        1024
+    );
+    assert_eq!(
+        ["ranges", "handoffs"].map(|route| get(&url(
+            &sidecar,
+            &format!("/v1/{route}?member=nobody")
+        ))
+        .0),
+        [404; 2]
+    );
+}
+
+#[test]
+fn every_answer_is_from_one_whole_ring_while_rings_are_swapped() {
+    let ring = RingFile::build(spec(3, json!({})));
+    let sidecar = ring.sidecar(&[]);
+    let (lookup, done) = (url(&sidecar, "/v1/lookup"), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        let reader = scope.spawn(|| {
+            for _ in (0..100_000).take_while(|_| !done.load(Ordering::SeqCst)) {
+                let (status, answer) = post(&lookup, r#"{"keys": ["a", "b", "c", "d"]}"#);
+                assert_eq!(status, 200);
+                assert!(
+                    answer["results"]
+                        .as_array()
+                        .unwrap()
+                        .iter()
+                        .all(|result| result["revision"] == answer["revision"])
+                );
+            }
+        });
+        for count in 4..12 {
+            ring.rebuild(spec(count, json!({})));
+            ring.wait_for(&sidecar);
+        }
+        done.store(true, Ordering::SeqCst);
+        reader.join().unwrap();
+    });
+}
+
+#[test]
+fn a_watch_gets_each_ring_and_does_not_hold_up_a_shutdown() {
+    let ring = RingFile::build(spec(3, json!({})));
+    let mut sidecar = ring.sidecar(&["--drain-timeout=1h"]);
+    let stream = http()
+        .get(url(&sidecar, "/v1/watch"))
+        .call()
+        .unwrap()
+        .into_body()
+        .into_reader();
+    let lines = BufReader::new(stream).lines().map_while(Result::ok);
+    let mut rings =
+        lines.filter_map(|line| serde_json::from_str::<Value>(line.strip_prefix("data:")?).ok());
+    assert_eq!(rings.next(), Some(ring.document()));
+    ring.set_state("m1", "Down");
+    assert_eq!(rings.next(), Some(ring.document()));
+
+    sidecar.signal("TERM");
+    assert!(sidecar.exit_status().success());
+    assert_eq!(rings.next(), None);
+}
