@@ -27,6 +27,7 @@ pub(super) struct Outbound {
     pub method: Method,
     /// What members are spoken to in: HTTP/1.1 or HTTP/2.
     pub version: Version,
+    pub is_grpc: bool,
     pub upload: Upload,
     /// The client's connection, if the member agrees to an upgrade.
     pub upgrade: Option<OnUpgrade>,
@@ -95,6 +96,7 @@ impl Outbound {
         let patience = (!is_grpc).then_some(options.http_client_timeout);
         Ok(Self {
             method,
+            is_grpc,
             version: if http2 {
                 Version::HTTP_2
             } else {
@@ -113,11 +115,13 @@ impl Outbound {
     }
 
     /// One copy to send. `member` stands in for the host if the client gave none.
-    pub(super) fn to_request(&self, member: &Authority) -> Request<UploadReader> {
+    pub(super) fn copy_for(&mut self, member: &Authority) -> Request<UploadReader> {
         let mut request = Request::new(self.upload.reader());
         *request.method_mut() = self.method.clone();
         *request.version_mut() = self.version;
-        *request.headers_mut() = self.headers.clone();
+        // hyper reuses the map for the response, so it gets the original, which has room to spare.
+        let spare = self.headers.clone();
+        *request.headers_mut() = std::mem::replace(&mut self.headers, spare);
         *request.uri_mut() = if self.version == Version::HTTP_2 {
             let authority = self.authority.as_ref().unwrap_or(member).clone();
             let uri = Uri::builder()

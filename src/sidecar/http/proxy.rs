@@ -1,5 +1,6 @@
 //! One request, from its arrival to the head of its response.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 
 use hyper::body::Incoming;
@@ -35,33 +36,38 @@ pub(super) struct Proxy {
 type Failures = Vec<(Arc<Member>, Failure)>;
 
 impl Proxy {
-    pub(super) async fn handle(
-        &self,
+    /// The request is taken apart at once, so that the future, which hyper copies, stays small.
+    pub(super) fn handle(
+        self: Arc<Self>,
         request: Request<Incoming>,
         client: Busy,
-    ) -> Response<Download> {
+    ) -> impl Future<Output = Result<Response<Download>, Infallible>> {
         let started = Instant::now();
         let (head, body) = request.into_parts();
         let is_grpc = grpc::is_call(&head);
         let key = Key::find(&self.options.http_key, &head, &client.ip);
-
-        let answer = match Outbound::new(head, body, &client, &self.options) {
-            Ok(_) if key.is_none() && self.options.http_require_key => Err(self.missing_key()),
-            Ok(mut request) => match self.deliver(&request, key.as_ref()).await {
-                Ok((response, lease)) => self.relay(&mut request, is_grpc, response, lease, client),
-                Err(refusal) => Err(refusal),
-            },
-            Err(refusal) => Err(refusal),
+        let mut admitted = match key {
+            None if self.options.http_require_key => Err(self.missing_key()),
+            _ => Outbound::new(head, body, &client, &self.options),
         };
-        let response = answer.unwrap_or_else(|refusal| self.refuse(&refusal, is_grpc));
-        self.metrics.responded(response.status(), started.elapsed());
-        response
+        async move {
+            let answer = match &mut admitted {
+                Ok(request) => self
+                    .deliver(request, key.as_ref())
+                    .await
+                    .and_then(|(response, lease)| self.relay(request, response, lease, client)),
+                Err(refusal) => Err(refusal.clone()),
+            };
+            let response = answer.unwrap_or_else(|refusal| self.refuse(&refusal, is_grpc));
+            self.metrics.responded(response.status(), started.elapsed());
+            Ok(response)
+        }
     }
 
     /// Tries the key's candidates, each at most once, until one responds.
     async fn deliver(
         &self,
-        request: &Outbound,
+        request: &mut Outbound,
         key: Option<&Key>,
     ) -> Result<(Response<Incoming>, Lease), Refusal> {
         let is_hot = key.is_some_and(|key| self.sketch.record(key.bytes()));
@@ -123,7 +129,6 @@ impl Proxy {
     fn relay(
         &self,
         request: &mut Outbound,
-        is_grpc: bool,
         mut response: Response<Incoming>,
         lease: Lease,
         client: Busy,
@@ -153,10 +158,10 @@ impl Proxy {
             ));
             return Ok(response.map(|_| Download::Own(None)));
         }
-        let may_be_quiet = is_grpc || is_event_stream(response.headers());
+        let may_be_quiet = request.is_grpc || is_event_stream(response.headers());
         let patience = (!may_be_quiet).then_some(self.options.http_response_timeout);
         Ok(response
-            .map(|body| Download::Relayed(Relay::new(body, patience, is_grpc, lease, client))))
+            .map(|body| Download::Relayed(Relay::new(body, patience, request, lease, client))))
     }
 
     fn refuse(&self, refusal: &Refusal, is_grpc: bool) -> Response<Download> {

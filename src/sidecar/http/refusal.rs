@@ -9,7 +9,7 @@ use super::grpc::{self, Code};
 use super::headers;
 
 /// Why a request got no response from a member.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Refusal {
     pub reason: Reason,
     message: String,

@@ -7,10 +7,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
-use super::{Interrupted, Stall};
+use super::{Interrupted, Stall, Upload};
 use crate::sidecar::http::client::Busy;
 use crate::sidecar::http::grpc::{self, Code};
 use crate::sidecar::http::member::Lease;
+use crate::sidecar::http::outbound::Outbound;
 
 pub(in super::super) enum Download {
     Relayed(Relay),
@@ -23,6 +24,7 @@ pub(in super::super) struct Relay {
     body: Incoming,
     stall: Stall,
     is_grpc: bool,
+    upload: Upload,
     lease: Lease,
     _client: Busy,
 }
@@ -30,17 +32,19 @@ pub(in super::super) struct Relay {
 type Polled = Poll<Option<Result<Frame<Bytes>, Interrupted>>>;
 
 impl Relay {
+    /// `patience` is how long the member may pause.
     pub fn new(
         body: Incoming,
         patience: Option<Duration>,
-        is_grpc: bool,
+        request: &Outbound,
         lease: Lease,
         client: Busy,
     ) -> Self {
         Self {
             body,
             stall: Stall::new(patience),
-            is_grpc,
+            is_grpc: request.is_grpc,
+            upload: request.upload.clone(),
             lease,
             _client: client,
         }
@@ -54,6 +58,9 @@ impl Relay {
             Ok(Some(Err(error))) => Interrupted::Broken(error),
             Err(_) => Interrupted::Stalled,
         };
+        if self.upload.client_fault().is_some() {
+            return Poll::Ready(Some(Err(interruption)));
+        }
         let member = self.lease.member();
         member.note(&format_args!("did not finish a response: {interruption}"));
         // A reset stream reads as INTERNAL, where a gRPC client that lost its server expects UNAVAILABLE.

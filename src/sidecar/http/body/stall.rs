@@ -29,6 +29,10 @@ impl Stall {
         self.is_waiting
     }
 
+    pub fn stop_waiting(&mut self) {
+        self.is_waiting = false;
+    }
+
     /// Passes on the outcome of a poll, unless it has been pending for too long.
     pub fn watch<T>(
         &mut self,

@@ -19,6 +19,7 @@ use crate::sidecar::http::refusal::{Reason, Refusal};
 const MAX_KEPT_BYTES: usize = 64 * 1024;
 
 /// `None` for the many requests that have no body.
+#[derive(Clone)]
 pub(in super::super) struct Upload(Option<Arc<Mutex<Shared>>>);
 
 /// One attempt's pass over an [`Upload`].
@@ -84,6 +85,7 @@ impl Upload {
         self.0.as_ref().is_none_or(|shared| {
             let mut shared = shared.lock();
             shared.attempt += 1;
+            shared.stall.stop_waiting();
             shared.owed = shared.kept.clone();
             !shared.is_spent
         })

@@ -1,6 +1,5 @@
 //! Accepting connections, and draining them.
 
-use std::convert::Infallible;
 use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
@@ -13,12 +12,13 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::Client;
 use super::stream::{ClientStream, LINGER};
 use crate::sidecar::http::proxy::Proxy;
 use crate::sidecar::http::refusal::Reason;
-use crate::sidecar::http::{CONNECTION_WINDOW, MAX_HEAD_BYTES, MAX_STREAMS, STREAM_WINDOW, socket};
+use crate::sidecar::http::{CONNECTION_WINDOW, MAX_HEAD_BYTES, MAX_STREAMS, STREAM_WINDOW};
 
 /// How many connections past the limit may be waiting to read their 503. Any more are just closed.
 const MAX_TURNED_AWAY: usize = 256;
@@ -83,7 +83,6 @@ fn serve(
     protocols: Arc<Builder<TokioExecutor>>,
     closing: CancellationToken,
 ) -> impl Future<Output = ()> + use<> {
-    socket::tune(&stream);
     let client = Arc::new(Client::new(ip));
     let stream = TokioIo::new(ClientStream::new(
         stream,
@@ -92,17 +91,16 @@ fn serve(
         closing.clone(),
     ));
     let proxy = proxy.clone();
-    let service = service_fn(move |request| {
-        let (proxy, client) = (proxy.clone(), client.begin_request());
-        async move { Ok::<_, Infallible>(proxy.handle(request, client).await) }
-    });
+    let service = service_fn(move |request| proxy.clone().handle(request, client.begin_request()));
     async move {
         let mut connection = pin!(protocols.serve_connection_with_upgrades(stream, service));
+        // Polled at each wake-up of the connection, where a task's handle is cheaper than a token.
+        let closing = AbortOnDropHandle::new(tokio::spawn(closing.cancelled_owned()));
         let outcome = tokio::select! {
             // A request that has already arrived is read before the connection is told to close.
             biased;
             outcome = connection.as_mut() => outcome,
-            () = closing.cancelled() => {
+            _ = closing => {
                 connection.as_mut().graceful_shutdown();
                 connection.await
             }

@@ -20,13 +20,14 @@ use super::Client;
 use crate::sidecar::http::body::Stall;
 use crate::sidecar::http::proxy::Proxy;
 use crate::sidecar::http::refusal::Reason;
+use crate::sidecar::http::socket::Socket;
 
 /// Closing a socket with unread data resets it, which can cost the client the response that says
 /// what it did wrong. So what it still sends is read and dropped, for this long.
 pub(super) const LINGER: Duration = Duration::from_millis(500);
 
 pub(super) struct ClientStream {
-    stream: TcpStream,
+    stream: Socket,
     client: Arc<Client>,
     proxy: Arc<Proxy>,
     closing: CancellationToken,
@@ -58,7 +59,7 @@ impl ClientStream {
     ) -> Self {
         proxy.metrics.connections.inc();
         Self {
-            stream,
+            stream: Socket::new(stream),
             client,
             closing,
             is_http2: None,
@@ -98,7 +99,7 @@ impl ClientStream {
             Phase::SendingHead(_) if lasted >= options.http_client_timeout => {
                 let refusal = Reason::SlowClient
                     .because("the request's headers took longer than --http-client-timeout");
-                let _ = self.stream.try_write(refusal.to_http1().as_bytes());
+                self.stream.say_last(&refusal.to_http1());
                 return Err(self.too_slow());
             }
             // It was asked to close, and has not.

@@ -9,7 +9,7 @@ use futures::stream::FuturesUnordered;
 use hyper::http::uri::Authority;
 use tokio::net::{TcpStream, lookup_host};
 
-use crate::sidecar::http::socket;
+use crate::sidecar::http::socket::Socket;
 
 /// The head start of each of a name's addresses over the next (RFC 8305).
 const STAGGER: Duration = Duration::from_millis(250);
@@ -42,7 +42,7 @@ impl Address {
         (self.authority.host().trim_matches(['[', ']']), self.port)
     }
 
-    pub(super) async fn dial(&self, patience: Duration) -> io::Result<TcpStream> {
+    pub(super) async fn dial(&self, patience: Duration) -> io::Result<Socket> {
         let dialled = tokio::time::timeout(patience, self.race()).await;
         let timed_out = |_| {
             io::Error::new(
@@ -50,7 +50,7 @@ impl Address {
                 format!("no connection within {patience:?}"),
             )
         };
-        dialled.map_err(timed_out)?.inspect(socket::tune)
+        dialled.map_err(timed_out)?.map(Socket::new)
     }
 
     /// A name is resolved for each connection, so a member that moves is found again.

@@ -1,15 +1,19 @@
 //! One request's use of one member.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
+use futures::TryFutureExt;
+use futures::future::Either;
 use hyper::body::Incoming;
 use hyper::header::{HeaderMap, HeaderValue};
-use hyper::{Response, Version};
+use hyper::{Request, Response, Version};
 use tokio::time::{Instant, timeout_at};
 
 use super::{Failure, Member, http1, http2};
+use crate::sidecar::http::body::{Upload, UploadReader};
 use crate::sidecar::http::headers;
 use crate::sidecar::http::outbound::Outbound;
 
@@ -28,6 +32,8 @@ enum Connection {
     Http1(http1::Connection),
     Http2(http2::Stream),
 }
+
+type Outcome = Result<Response<Incoming>, Failure>;
 
 impl Lease {
     pub fn new(member: Arc<Member>, revision: HeaderValue) -> Self {
@@ -52,7 +58,7 @@ impl Lease {
     }
 
     /// Sends a request and waits for the head of its response. The member gets it at most once.
-    pub async fn exchange(&mut self, request: &Outbound) -> Result<Response<Incoming>, Failure> {
+    pub async fn exchange(&mut self, request: &mut Outbound) -> Outcome {
         let member = &self.member;
         for _ in 0..MAX_CONNECTIONS_TRIED {
             let mut connection = match Connection::pooled(member, request.version) {
@@ -60,15 +66,20 @@ impl Lease {
                 // Boxed, to keep the state of this rare path out of every request's future.
                 None => Box::pin(Connection::open(member, request.version)).await?,
             };
-            match within_timeout(member, request, connection.send(member, request)).await {
+            let outcome = {
+                let response = pin!(connection.send(request.copy_for(member.authority())));
+                within(member.fleet.response_timeout, &request.upload, response).await
+            };
+            match outcome {
                 Ok(response) => {
                     self.connection = Some(connection);
                     return Ok(response);
                 }
-                Err(Failure::Closed) if request.upload.rewind() => connection.retire(member),
                 Err(failure) => {
-                    connection.retire(member);
-                    return Err(failure);
+                    connection.discard(member, &failure);
+                    if !(matches!(failure, Failure::Closed) && request.upload.rewind()) {
+                        return Err(failure);
+                    }
                 }
             }
         }
@@ -104,52 +115,34 @@ impl Connection {
         }
     }
 
-    async fn send(
-        &mut self,
-        member: &Member,
-        request: &Outbound,
-    ) -> Result<Response<Incoming>, Failure> {
-        let authority = member.authority();
-        Ok(match self {
-            Self::Http1(connection) => {
-                connection
-                    .try_send_request(request.to_request(authority))
-                    .await?
-            }
-            Self::Http2(stream) => {
-                stream
-                    .sender()
-                    .try_send_request(request.to_request(authority))
-                    .await?
-            }
-        })
+    fn send(&mut self, request: Request<UploadReader>) -> impl Future<Output = Outcome> {
+        let response = match self {
+            Self::Http1(connection) => Either::Left(connection.try_send_request(request)),
+            Self::Http2(stream) => Either::Right(stream.sender().try_send_request(request)),
+        };
+        response.map_err(Failure::from)
     }
 
-    /// A connection that has failed one request may be dead without knowing it.
-    fn retire(self, member: &Member) {
-        if let Self::Http2(stream) = &self {
-            member.http2.retire(stream);
+    /// Keeps other requests off a connection that is closing, or may be dead without knowing it.
+    fn discard(self, member: &Member, failure: &Failure) {
+        if let (Self::Http2(stream), Failure::Closed | Failure::Silent(_)) = (self, failure) {
+            member.http2.retire(&stream);
         }
     }
 }
 
 /// The response timeout runs from the last of the body, so a long upload does not use it up.
-async fn within_timeout<T>(
-    member: &Member,
-    request: &Outbound,
-    response: impl Future<Output = Result<T, Failure>>,
-) -> Result<T, Failure> {
-    let patience = member.fleet.response_timeout;
-    let mut response = pin!(response);
+async fn within(
+    patience: Duration,
+    upload: &Upload,
+    mut response: Pin<&mut impl Future<Output = Outcome>>,
+) -> Outcome {
     let mut since = Instant::now();
     loop {
         if let Ok(outcome) = timeout_at(since + patience, response.as_mut()).await {
             return outcome;
         }
-        let progress = request
-            .upload
-            .last_progress()
-            .filter(|&progress| progress > since);
+        let progress = upload.last_progress().filter(|&progress| progress > since);
         since = progress.ok_or(Failure::Silent(patience))?;
     }
 }

@@ -14,10 +14,10 @@ use std::time::Duration;
 
 use hyper::header::HeaderValue;
 use hyper::http::uri::Authority;
-use tokio::net::TcpStream;
 
 use super::headers;
 use super::options::Options;
+use super::socket::Socket;
 use crate::process::backoff::Backoff;
 use address::Address;
 pub(super) use failure::Failure;
@@ -118,7 +118,7 @@ impl Member {
     }
 
     /// A new connection. A member that does not take it is ejected.
-    async fn dial(self: &Arc<Self>) -> Result<TcpStream, Failure> {
+    async fn dial(self: &Arc<Self>) -> Result<Socket, Failure> {
         let dialled = self.address.dial(self.fleet.connect_timeout).await;
         if let Err(error) = &dialled
             && !address::is_local_shortage(error)
