@@ -101,7 +101,7 @@ fn a_key_reaches_no_log_metric_or_answer_of_the_proxy() {
     let rig = Rig::start(2, 2, "");
     let sidecar = sidecar_with(
         &rig.ring,
-        ("RUST_LOG", "debug"),
+        ("RUST_LOG", "trace"),
         "--http-key=query:k --http-key=header:x-key",
     );
     let mut client = Connection::open(&sidecar.address("http"));

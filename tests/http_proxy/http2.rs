@@ -185,4 +185,33 @@ fn an_upload_that_is_reset_does_not_look_complete() {
     }
     assert_eq!(rig.backends[0].whole_requests(), 0);
     rig.expect_metric("requests_in_flight", 0);
+    rig.expect_metric(r#"member_failures_total{member="m0"}"#, 0);
+}
+
+#[test]
+fn a_member_that_accepts_and_never_speaks_times_out() {
+    let port = Port::reserve();
+    let _mute = port.listen(1);
+    let rig = Rig::before([port.address], 1, "--http-response-timeout=300ms");
+    let reply = rig.connect_http2().grpc("/", "k").send("open").reply();
+    assert_eq!(reply.header("grpc-status"), Some("4"), "{reply:?}");
+}
+
+#[test]
+fn a_call_that_nobody_reads_is_held_back_and_does_not_block_its_neighbours() {
+    let rig = Rig::start(1, 1, "");
+    let mut reader = rig.connect_http2();
+    let mut idler = rig.connect_http2();
+    let _unread = idler.grpc("/endless", "k").end();
+    wait_until("the windows to fill", || {
+        rig.backends[0].streamed() > 2 << 20
+    });
+    let large = "x".repeat(3 << 20);
+    assert!(reader.grpc("/echo", "k").send(&large).end().reply().body == large);
+    assert_eq!(rig.backends[0].accepted(), 1);
+    assert!(
+        rig.backends[0].streamed() < 8 << 20,
+        "{}",
+        rig.backends[0].streamed()
+    );
 }

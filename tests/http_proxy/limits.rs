@@ -20,6 +20,9 @@ fn a_head_past_the_limit_gets_431_and_one_within_it_is_served() {
     };
     assert_eq!(rig.connect().write(&fields(100)).reply().status, 200);
     assert_eq!(rig.connect().write(&fields(101)).reply().status, 431);
+    let mut http2 = rig.connect_http2();
+    let call = http2.post("/", &[("x-key", &"k".repeat(65_537))]);
+    assert_eq!(call.end().reply().status, 431);
     assert_eq!(rig.requests(), [2]);
 }
 
