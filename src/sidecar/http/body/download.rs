@@ -13,14 +13,14 @@ use crate::sidecar::http::grpc::{self, Code};
 use crate::sidecar::http::member::Lease;
 use crate::sidecar::http::outbound::Outbound;
 
-pub(in super::super) enum Download {
+pub enum Download {
     Relayed(Relay),
     /// The proxy's own words, if any are left to send.
     Own(Option<Bytes>),
 }
 
 /// A member's body. hyper drops it when it ends or the client leaves, which ends the request.
-pub(in super::super) struct Relay {
+pub struct Relay {
     body: Incoming,
     stall: Stall,
     is_grpc: bool,

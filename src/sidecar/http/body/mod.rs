@@ -10,7 +10,7 @@ pub(super) use upload::{Upload, UploadReader};
 
 /// Why a body ended early.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Interrupted {
+pub enum Interrupted {
     /// hyper looks through the sources for an HTTP/2 reset, and passes its code on.
     #[error("the sender broke off")]
     Broken(#[source] hyper::Error),

@@ -6,13 +6,13 @@ use tokio::time::{Instant, Sleep, sleep};
 
 /// Notices that something polled has made no progress for too long. What is never pending costs
 /// no timer.
-pub(in super::super) struct Stall {
+pub struct Stall {
     patience: Option<Duration>,
     timer: Option<Pin<Box<Sleep>>>,
     is_waiting: bool,
 }
 
-pub(in super::super) struct Stalled;
+pub struct Stalled;
 
 impl Stall {
     /// `None` waits for ever.

@@ -20,10 +20,10 @@ const MAX_KEPT_BYTES: usize = 64 * 1024;
 
 /// `None` for the many requests that have no body.
 #[derive(Clone)]
-pub(in super::super) struct Upload(Option<Arc<Mutex<Shared>>>);
+pub struct Upload(Option<Arc<Mutex<Shared>>>);
 
 /// One attempt's pass over an [`Upload`].
-pub(in super::super) struct UploadReader {
+pub struct UploadReader {
     shared: Option<Arc<Mutex<Shared>>>,
     attempt: u32,
 }

@@ -25,11 +25,7 @@ const MAX_TURNED_AWAY: usize = 256;
 /// Out of file descriptors, `accept` fails at once and for as long as that lasts.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
-pub(in super::super) async fn accept(
-    listener: TcpListener,
-    proxy: Arc<Proxy>,
-    shutdown: CancellationToken,
-) {
+pub async fn accept(listener: TcpListener, proxy: Arc<Proxy>, shutdown: CancellationToken) {
     let protocols = Arc::new(protocols());
     let turned_away = Arc::new(Semaphore::new(MAX_TURNED_AWAY));
     let limit = proxy.options.http_max_connections;

@@ -19,7 +19,7 @@ const COUNT_TO_NAME: u64 = 2;
 /// In a trickle of requests every key has a large share, and none is a burden.
 const MIN_HOT_COUNT: u64 = 100;
 
-pub(in super::super) struct Sketch {
+pub struct Sketch {
     buckets: Box<[Mutex<[Slot; SLOTS]>]>,
     total: AtomicU64,
     hot_share: f64,

@@ -6,7 +6,7 @@ use hyper::client::conn::TrySendError;
 
 /// Why a member gave no response. It reads as the rest of a sentence that starts with its name.
 #[derive(Debug, thiserror::Error)]
-pub(in super::super) enum Failure {
+pub enum Failure {
     #[error("cannot be reached: {0}")]
     Unreachable(io::Error),
     #[error("closed the connection before it took the request")]

@@ -21,7 +21,7 @@ use crate::sidecar::http::outbound::Outbound;
 const MAX_CONNECTIONS_TRIED: usize = 4;
 
 /// It counts as a request in flight for exactly as long as it exists, however the request ends.
-pub(in super::super) struct Lease {
+pub struct Lease {
     member: Arc<Member>,
     /// That of the ring that chose the member.
     revision: HeaderValue,

@@ -12,7 +12,7 @@ use crate::sidecar::http::options::Failover;
 
 /// Why a request went where it did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in super::super) enum Route {
+pub enum Route {
     Primary,
     /// To another replica, because those before it cannot serve.
     Replica,
