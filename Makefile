@@ -15,7 +15,9 @@ lint: tools
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --locked --no-default-features -- -D warnings
 	RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps --no-default-features
-	cd tests/cluster && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet ./...
+	test -z "$$(gofmt -l tests benches)"
+	cd tests/cluster && CGO_ENABLED=0 go vet ./...
+	CGO_ENABLED=0 go vet benches/cache_proxy/load.go
 	"$$(tests/cluster/build.sh)/helm" lint --strict charts/hashring-operator
 	$(PYTHON_BIN)/ruff check .
 	$(PYTHON_BIN)/ruff format --check --exclude '*.md' .

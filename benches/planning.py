@@ -23,23 +23,37 @@ Rows = Sequence[Sequence[object]]
 
 def quality(before: Rows, after: Rows, zones: list[int]) -> list[str]:
     """Copies moved over the sum of the shares that grew, and the fullest member over its fair share."""
-    moved = sum(len(set(now) - set(was)) for was, now in zip(before, after, strict=True))
-    held_before, held = (Counter(member for row in rows for member in row) for rows in (before, after))
+    moved = sum(
+        len(set(now) - set(was)) for was, now in zip(before, after, strict=True)
+    )
+    held_before, held = (
+        Counter(member for row in rows for member in row) for rows in (before, after)
+    )
     least = sum((held - held_before).values())
     sizes = Counter(zones)
-    fair = [1 / sizes[zone] if len(sizes) == REPLICAS else REPLICAS / len(zones) for zone in zones]
+    fair = [
+        1 / sizes[zone] if len(sizes) == REPLICAS else REPLICAS / len(zones)
+        for zone in zones
+    ]
     copies = max(held[member] / len(after) / share for member, share in enumerate(fair))
     primaries = max(Counter(row[0] for row in after).values()) / len(after) * len(zones)
     return [f"{moved / least:.2f}×", f"{copies - 1:.1%}", f"{primaries - 1:.1%}"]
 
 
-def run_ours(lab: Lab, binary: str, zones: list[int]) -> tuple[float, float, Rows, Rows]:
+def run_ours(
+    lab: Lab, binary: str, zones: list[int]
+) -> tuple[float, float, Rows, Rows]:
     def spec(count: int) -> dict[str, object]:
-        members = [{"name": f"m-{index}", "address": f"h{index}:1", "zone": str(zones[index])} for index in range(count)]
+        members = [
+            {"name": f"m-{index}", "address": f"h{index}:1", "zone": str(zones[index])}
+            for index in range(count)
+        ]
         return {"replicationFactor": REPLICAS, "members": members}
 
     def rows(ring: Path) -> Rows:
-        lines = subprocess.check_output([binary, "ranges", "--ring-file", ring], text=True).splitlines()
+        lines = subprocess.check_output(
+            [binary, "ranges", "--ring-file", ring], text=True
+        ).splitlines()
         return [[int(name[2:]) for name in line.split("\t")[2:]] for line in lines]
 
     old = lab.build_ring(spec(len(zones) - 1), f"before{len(zones)}")
@@ -53,20 +67,32 @@ def run_ours(lab: Lab, binary: str, zones: list[int]) -> tuple[float, float, Row
             started = time.perf_counter()
             subprocess.run(command, stdout=output, check=True)
             times.append(time.perf_counter() - started)
-    measured = subprocess.run([program("time"), "-f", "%M", *command], capture_output=True, check=True)
+    measured = subprocess.run(
+        [program("time"), "-f", "%M", *command], capture_output=True, check=True
+    )
     return min(times), int(measured.stderr) / 1024, rows(old), rows(new)
 
 
 def run_swift(zones: list[int], partitions: int) -> tuple[float, Rows, Rows]:
     def device(index: int) -> dict[str, object]:
         ip = f"10.0.{index // 250}.{index % 250}"
-        return {"id": index, "region": 0, "zone": zones[index], "ip": ip, "port": 1, "device": "d", "weight": 1}
+        return {
+            "id": index,
+            "region": 0,
+            "zone": zones[index],
+            "ip": ip,
+            "port": 1,
+            "device": "d",
+            "weight": 1,
+        }
 
     def rows(builder: Any) -> Rows:
         ring = builder.get_ring().to_dict()
         return list(zip(*ring["replica2part2dev_id"], strict=True))
 
-    old = importlib.import_module("swift.common.ring").RingBuilder(partitions.bit_length() - 1, REPLICAS, 0)
+    old = importlib.import_module("swift.common.ring").RingBuilder(
+        partitions.bit_length() - 1, REPLICAS, 0
+    )
     for index in range(len(zones) - 1):
         old.add_dev(device(index))
     old.set_overload(1.0)  # Like PreferSpread: spread comes before balance.
@@ -91,8 +117,22 @@ def main() -> None:
             case = f"{count} in {zone_count} zones, {len(after):,} ranges"
             speed = f"{seconds * 1e3:.1f} ms ({theirs / seconds:.0f}× as fast), {mib:.0f} MiB"
             results.append([case, "hashring", speed, *quality(before, after, zones)])
-            results.append(["", "Swift", f"{theirs * 1e3:.0f} ms", *quality(swift_before, swift_after, zones)])
-    headings = ["One member joins", "", "Time", "Moved, over the least", "Fullest, copies", "Fullest, primaries"]
+            results.append(
+                [
+                    "",
+                    "Swift",
+                    f"{theirs * 1e3:.0f} ms",
+                    *quality(swift_before, swift_after, zones),
+                ]
+            )
+    headings = [
+        "One member joins",
+        "",
+        "Time",
+        "Moved, over the least",
+        "Fullest, copies",
+        "Fullest, primaries",
+    ]
     print(f"{machine()}\n\n{table(headings, results)}")
 
 

@@ -35,17 +35,22 @@ MAX_BODY_BYTES = 1 << 20
 FAILURES = (OSError, HTTPException, ValueError)
 
 direct = build_opener(ProxyHandler({}))
+log = logging.getLogger("kv")
 
 
 class Unavailable(OSError):
     """Too few members answered in time."""
 
 
-def call(address: str | None, path: str, body: Json = None, seconds: float = REQUEST_SECONDS) -> Json:
+def call(
+    address: str | None, path: str, body: Json = None, seconds: float = REQUEST_SECONDS
+) -> Json:
     if address is None:
         raise Unavailable("the member has no pod")
     data = None if body is None else json.dumps(body).encode()
-    request = Request(f"http://{address}{path}", data, {"Content-Type": "application/json"})
+    request = Request(
+        f"http://{address}{path}", data, {"Content-Type": "application/json"}
+    )
     with direct.open(request, timeout=seconds) as response:
         return json.load(response)
 
@@ -91,19 +96,30 @@ class Disk:
 
 class Store:
     def __init__(self, name: str, sidecar: str, disk: Disk, copy_rate: int) -> None:
-        self.name, self.sidecar, self.disk, self.copy_rate = name, sidecar, disk, copy_rate
+        self.name, self.sidecar, self.disk, self.copy_rate = (
+            name,
+            sidecar,
+            disk,
+            copy_rate,
+        )
         self.pool = ThreadPoolExecutor(64)
 
-    def ask(self, members: list[Json], needed: int, path: str, body: Json, started: float) -> list[Json]:
+    def ask(
+        self, members: list[Json], needed: int, path: str, body: Json, started: float
+    ) -> list[Json]:
         """The first `needed` answers. The other requests still run."""
-        requests = [self.pool.submit(call, member["address"], path, body) for member in members]
+        requests = [
+            self.pool.submit(call, member["address"], path, body) for member in members
+        ]
         answers = []
         for request in as_completed(requests):
             if request.exception() is None:
                 answers.append(request.result())
             if len(answers) == needed and time.monotonic() - started < REQUEST_SECONDS:
                 return answers
-        raise Unavailable(f"fewer than {needed} of {len(members)} replicas answered in time")
+        raise Unavailable(
+            f"fewer than {needed} of {len(members)} replicas answered in time"
+        )
 
     def lookup(self, key: str) -> Json:
         return call(self.sidecar, f"/v1/lookup?key={quote(key, safe='')}")
@@ -112,12 +128,20 @@ class Store:
     def put(self, key: str, version: int, value: str) -> None:
         started, route = time.monotonic(), self.lookup(key)
         row = (key, sortable(route["position"]), version, value)
-        self.ask(route["writeReplicas"], route["writeQuorum"], "/replica/merge", [row], started)
+        self.ask(
+            route["writeReplicas"],
+            route["writeQuorum"],
+            "/replica/merge",
+            [row],
+            started,
+        )
 
     # 2. Read from `replicas`, and take the newest of `quorum` answers.
     def get(self, key: str) -> str | None:
         started, route = time.monotonic(), self.lookup(key)
-        answers = self.ask(route["replicas"], route["quorum"], "/replica/get", key, started)
+        answers = self.ask(
+            route["replicas"], route["quorum"], "/replica/get", key, started
+        )
         rows: list[Row] = [row for answer in answers for row in answer]
         return max(rows, key=lambda row: row[2])[3] if rows else None
 
@@ -131,29 +155,40 @@ class Store:
                 if duties["id"] not in (None, confirmed):
                     for transfer in duties["fetch"]:
                         self.fetch(transfer)
-                    call(self.sidecar, "/v1/handoffs/confirm", {"member": self.name, "id": duties["id"]}, 15)
+                    call(
+                        self.sidecar,
+                        "/v1/handoffs/confirm",
+                        {"member": self.name, "id": duties["id"]},
+                        15,
+                    )
                     confirmed = duties["id"]
-                    logging.info("confirmed handoff %s", confirmed)
+                    log.info("confirmed handoff %s", confirmed)
                 # 4. Delete nothing but what is released.
                 if duties != released:
                     self.disk.delete(duties["release"])
                     released = duties
             except FAILURES as error:
-                logging.warning("will try the handoff again: %s", error)
+                log.warning("will try the handoff again: %s", error)
             time.sleep(0.25)
 
     def fetch(self, transfer: Json) -> None:
         """The giver's copy is enough. Without it, the copies of a quorum are."""
-        copy = partial(self.copy, sortable(transfer["first"]), sortable(transfer["last"]))
+        copy = partial(
+            self.copy, sortable(transfer["first"]), sortable(transfer["last"])
+        )
         if transfer["from"] and copy(transfer["from"]):
             return
         if sum(map(copy, transfer["sources"])) < transfer["quorum"]:
-            raise Unavailable(f"neither the giver nor a quorum has range {transfer['first']}")
+            raise Unavailable(
+                f"neither the giver nor a quorum has range {transfer['first']}"
+            )
 
     def copy(self, first: str, last: str, source: Json) -> bool:
         after = [first, ""]
         try:
-            while rows := call(source["address"], "/replica/page", {"after": after, "last": last}, 15):
+            while rows := call(
+                source["address"], "/replica/page", {"after": after, "last": last}, 15
+            ):
                 self.disk.merge(rows)
                 after = [rows[-1][1], rows[-1][0]]
                 # Copying must leave the bandwidth to live traffic.
@@ -194,7 +229,9 @@ class Handler(BaseHTTPRequestHandler):
         self.answer(lambda: {"value": self.store.get(self.key())})
 
     def do_PUT(self) -> None:
-        version = parse_qs(urlsplit(self.path).query).get("version", [str(time.time_ns())])[0]
+        version = parse_qs(urlsplit(self.path).query).get(
+            "version", [str(time.time_ns())]
+        )[0]
         self.answer(lambda: self.store.put(self.key(), int(version), self.body()))
 
     def do_POST(self) -> None:
@@ -212,18 +249,30 @@ class Handler(BaseHTTPRequestHandler):
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--name", required=True, help="this member's name, which is its pod's")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument(
+        "--name", required=True, help="this member's name, which is its pod's"
+    )
     parser.add_argument("--data", required=True, help="the SQLite file")
-    parser.add_argument("--listen", default="127.0.0.1:8080", help="the pod's address and the Service's port")
+    parser.add_argument(
+        "--listen",
+        default="127.0.0.1:8080",
+        help="the pod's address and the Service's port",
+    )
     parser.add_argument("--sidecar", default="127.0.0.1:7070")
-    parser.add_argument("--copy-rate", type=int, default=10_000_000, help="bytes per second")
+    parser.add_argument(
+        "--copy-rate", type=int, default=10_000_000, help="bytes per second"
+    )
     options = parser.parse_args()
     if options.copy_rate < 1:
         parser.error("--copy-rate must be positive")
 
     logging.basicConfig(level=logging.INFO)
-    Handler.store = Store(options.name, options.sidecar, Disk(options.data), options.copy_rate)
+    Handler.store = Store(
+        options.name, options.sidecar, Disk(options.data), options.copy_rate
+    )
     threading.Thread(target=Handler.store.follow_handoffs, daemon=True).start()
     host, _, port = options.listen.rpartition(":")
     ThreadingHTTPServer.request_queue_size = 128

@@ -49,10 +49,15 @@ pub(crate) fn objects(text: &str) -> anyhow::Result<Vec<Value>> {
         .collect();
     let documents = match json {
         Ok(documents) => documents,
-        Err(_) => serde_saphyr::from_multiple_with_options(
-            text,
-            serde_saphyr::options! { with_snippet: false, strict_booleans: true },
-        )?,
+        Err(_) => {
+            let options = serde_saphyr::options! {
+                with_snippet: false,
+                // A zone named `no` is a zone, and a weight of `.nan` is refused by its field's name.
+                strict_booleans: true,
+                non_finite_float_policy: serde_saphyr::NonFiniteFloatPolicy::AsString,
+            };
+            serde_saphyr::from_multiple_with_options(text, options)?
+        }
     };
     let items = |mut document: Value| match document.get_mut("items").map(Value::take) {
         Some(Value::Array(items)) => items,

@@ -53,9 +53,7 @@ pub(super) fn candidates(
             Some(_) if !member.is_up() && seen.lost.contains(name) => Standing::Out,
             Some(known) if !known.leaving => Standing::Member,
             // A leaver only returns on the word of its own pod, which may yet say that it is drained.
-            Some(_) if pod.is_none() && endpoint.is_some_and(|endpoint| endpoint.uid.is_some()) => {
-                Standing::Drained
-            }
+            Some(_) if pod.is_none() && any_pod.is_some() => Standing::Drained,
             _ if member.is_up() => Standing::Joiner,
             _ => Standing::Out,
         };

@@ -131,13 +131,14 @@ impl Reconciler {
             }
         }
 
-        let published_members = match outcome.ring.take() {
-            Some(next) => self
-                .publish(ring, &found, &next, &mut outcome)
-                .await?
-                .then(|| next.ring.members().len()),
-            None => None,
-        };
+        let (mut published_members, mut recorded) = (None, Ok(()));
+        if let Some(next) = outcome.ring.take() {
+            if self.publish(ring, &found, &next, &mut outcome).await? {
+                published_members = Some(next.ring.members().len());
+            }
+            // A history that cannot be written is retried, but must not hold up the status.
+            recorded = self.writer(ring).history(found.history, &next).await;
+        }
         let (deadline, resize) = (
             outcome.deadline,
             outcome.resize.zip(settings.scale.as_ref()),
@@ -148,6 +149,7 @@ impl Reconciler {
                 .resize(&scale.stateful_set, view.scale_version, replicas)
                 .await?;
         }
+        recorded?;
         Ok(Pass {
             deadline,
             published_members,
@@ -329,11 +331,12 @@ impl Reconciler {
         next: &Published,
         outcome: &mut Outcome,
     ) -> Result<bool, Failure> {
-        let (writer, contents) = (self.writer(ring), next.contents());
+        let contents = next.contents();
         if contents.ring.len() + contents.state.len() > CONFIG_MAP_BYTES {
             return Err(Problem::from(Refusal::TooLarge).into());
         }
-        let uid = match writer
+        let uid = match self
+            .writer(ring)
             .config_map(&found.key, found.stored.as_deref(), &contents)
             .await
         {
@@ -360,11 +363,6 @@ impl Reconciler {
                 format!("the ConfigMap was deleted or edited; restored it at revision {revision}"),
             ));
         }
-        let recorded = writer.history(found.history.clone(), next).await;
-        for event in outcome.ring_events.drain(..) {
-            writer.event(event).await;
-        }
-        recorded?;
         Ok(found
             .stored
             .as_ref()
@@ -423,6 +421,9 @@ impl Reconciler {
         self.context
             .metrics
             .record(&self.key, &outcome.status, outcome.gauges);
+        for event in outcome.ring_events {
+            writer.event(event).await;
+        }
         writer.status(&outcome.status).await?;
         for event in outcome.status_events {
             writer.event(event).await;

@@ -1,5 +1,7 @@
 //! The transfers of one acknowledged step, as routers see them.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::error::require;
@@ -51,7 +53,28 @@ impl From<Transfer> for Triple {
     }
 }
 
+impl Transfer {
+    /// Who must fetch the range before it switches, given its replicas now.
+    ///
+    /// Dropping one of an even number of replicas shrinks the read quorum. A write may have reached
+    /// the giver and too few of the rest for that, so all who stay fetch what they lack.
+    pub(crate) fn fetchers(self, replicas: &[MemberId]) -> impl Iterator<Item = MemberId> {
+        let quorum_shrinks = self.to.is_none() && replicas.len().is_multiple_of(2);
+        let staying = replicas
+            .iter()
+            .copied()
+            .filter(move |&id| quorum_shrinks && Some(id) != self.from);
+        self.to.into_iter().chain(staying)
+    }
+}
+
 impl Handoff {
+    /// The members that must confirm before `table` is switched.
+    pub(crate) fn fetchers(&self, table: &Table) -> BTreeSet<MemberId> {
+        let of_one = |transfer: &Transfer| transfer.fetchers(table.row(transfer.range as usize));
+        self.transfers.iter().flat_map(of_one).collect()
+    }
+
     pub(crate) fn transfer_of(&self, range: usize) -> Option<Transfer> {
         let found = self
             .transfers

@@ -71,7 +71,9 @@ impl<'a> Duties<'a> {
         for (range, span) in ring.spans().into_iter().flatten().enumerate() {
             let replicas = ring.at(span.first);
             let transfer = copying.and_then(|handoff| handoff.transfer_of(range));
-            if let Some(transfer) = transfer.filter(|transfer| me.is_some() && transfer.to == me) {
+            if let Some(transfer) = transfer
+                .filter(|transfer| transfer.fetchers(replicas.ids()).any(|id| Some(id) == me))
+            {
                 fetch.push(Fetch {
                     positions: Positions::of(ring, span.first, span.last),
                     from: transfer.from.map(|id| ring.member(id).into()),
@@ -130,14 +132,11 @@ async fn confirm(
         body.map_err(|error| Refusal(error.status(), error.body_text()))?;
     let ring = loaded(&handoffs.current)?;
     let document = ring.document();
-    let receives = |me: MemberId| {
-        let handoff = document
-            .handoff
-            .iter()
-            .filter(|handoff| handoff.id.as_ref() == Some(&id));
-        handoff
-            .flat_map(|handoff| &handoff.transfers)
-            .any(|transfer| transfer.to == Some(me))
+    let receives = |me: MemberId| match (&document.handoff, &document.table) {
+        (Some(handoff), Some(table)) => {
+            handoff.id.as_ref() == Some(&id) && handoff.fetchers(table).contains(&me)
+        }
+        _ => false,
     };
     if !ring.id_of(&member).is_some_and(receives) {
         return Err(Refusal(

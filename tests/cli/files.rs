@@ -15,7 +15,7 @@ fn saved_every_way(text: &str) -> Vec<Vec<u8>> {
     let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
     vec![
         text.into(),
-        text.trim_end().into(),
+        text.trim_end_matches('\n').into(),
         text.replace('\n', "\r\n").into(),
         windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),

@@ -8,6 +8,8 @@ spec:
   names:
     kind: HashRing
     plural: hashrings
+    shortNames:
+    - ring
     singular: hashring
   scope: Namespaced
   versions:
@@ -161,6 +163,9 @@ spec:
                       maximum: 1000000000.0
                       minimum: 1.0e-6
                       type: number
+                      x-kubernetes-validations:
+                      - message: must be a positive number
+                        rule: self > 0.0
                     zone:
                       description: Its zone.
                       maxLength: 63
@@ -526,7 +531,7 @@ spec:
                 description: Who holds what.
                 properties:
                   members:
-                    description: "Each member, up to 32: those that are down, and then the fullest. `hashring status` shows all."
+                    description: "Each member, up to 32: those that are down, and then the fullest. `hashring status --all` shows all."
                     items:
                       properties:
                         fairShare:
@@ -627,8 +632,8 @@ spec:
                 type: string
               spreadCost:
                 description: >-
-                  The part of the imbalance that spreading replicas over uneven domains makes
-                  unavoidable.
+                  The imbalance that spreading replicas over uneven domains makes unavoidable,
+                  once the ring has settled.
                 type: string
               up:
                 description: Both counts, as `5/6`.

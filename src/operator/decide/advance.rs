@@ -232,11 +232,7 @@ fn switch(
     handoff: &Handoff,
     findings: &mut Findings,
 ) -> Next {
-    let receivers: BTreeSet<_> = handoff
-        .transfers
-        .iter()
-        .filter_map(|transfer| transfer.to)
-        .collect();
+    let receivers = handoff.fetchers(current.table.as_ref()?);
     let receivers = receivers
         .into_iter()
         .map(|id| &current.members[usize::from(id)]);

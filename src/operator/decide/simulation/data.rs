@@ -59,14 +59,14 @@ impl Data {
         for key in 0..KEYS {
             let transfer =
                 handoff.transfer_of((position(key) >> (64 - table.ranges().ilog2())) as usize);
+            let replicas = ring.at(position(key));
             let Some(transfer) = transfer.filter(|transfer| {
                 transfer
-                    .to
-                    .is_some_and(|id| ring.member(id).name == receiver)
+                    .fetchers(replicas.ids())
+                    .any(|id| ring.member(id).name == receiver)
             }) else {
                 continue;
             };
-            let replicas = ring.at(position(key));
             let giver = transfer
                 .from
                 .filter(|_| random.bool())
