@@ -96,6 +96,10 @@ impl Context {
 
 pub(crate) fn run(options: Options) -> anyhow::Result<()> {
     logging::start(options.log_format);
+    // The usual soft limit of 1,024 files is below the proxies' own limits on connections.
+    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
     let threads = options
         .threads
         .or_else(|| std::thread::available_parallelism().ok());

@@ -35,20 +35,20 @@ impl<T> From<TrySendError<T>> for Failure {
         if error.message().is_some() {
             return Self::Closed;
         }
-        // These two promise that a stream was not processed (RFC 9113, section 8.7). hyper shows
-        // them only as text; should that change, they count as sent, which is the safe side.
-        match root_cause(error.error()).to_string() {
-            cause if cause.starts_with("connection error received: not a result of an error") => {
-                Self::Closed
-            }
-            cause if cause.starts_with("stream error received: refused stream") => Self::Refused,
+        // These two promise that a stream was not processed (RFC 9113, section 8.7).
+        let http2 = root_cause(error.error())
+            .downcast_ref::<h2::Error>()
+            .filter(|cause| cause.is_remote());
+        match http2.map(|cause| (cause.is_go_away(), cause.reason())) {
+            Some((true, Some(h2::Reason::NO_ERROR))) => Self::Closed,
+            Some((false, Some(h2::Reason::REFUSED_STREAM))) => Self::Refused,
             _ => Self::Broken(error.into_error()),
         }
     }
 }
 
-fn root_cause(error: &hyper::Error) -> &dyn Error {
-    let mut cause: &dyn Error = error;
+fn root_cause(error: &hyper::Error) -> &(dyn Error + 'static) {
+    let mut cause: &(dyn Error + 'static) = error;
     while let Some(source) = cause.source() {
         cause = source;
     }
