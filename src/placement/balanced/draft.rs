@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use crate::placement::ids_by_name;
 use crate::ring::{Document, MAX_REPLICAS, Member, MemberId, Picker, Row, Seat, Spread, Table};
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Draft {
     /// The holders of each range. Their order only matters at the very end.
     pub table: Table,

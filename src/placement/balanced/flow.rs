@@ -66,8 +66,21 @@ impl Prices {
         }
     }
 
-    /// Bellman-Ford. A member's edges are merged into one pass over the seats for each cost.
     pub(super) fn search(market: &mut impl Market, ledger: &Ledger) -> Self {
+        Self::search_from(market, ledger, |node| excess(ledger, node) > 0)
+    }
+
+    /// Distances from the nearest node of all. No edge costs less than they rise along it.
+    pub(super) fn potentials(market: &mut impl Market, ledger: &Ledger) -> Self {
+        Self::search_from(market, ledger, |_| true)
+    }
+
+    /// Bellman-Ford. A member's edges are merged into one pass over the seats for each cost.
+    fn search_from(
+        market: &mut impl Market,
+        ledger: &Ledger,
+        is_source: impl Fn(usize) -> bool,
+    ) -> Self {
         let rounding = ledger.accounts.len();
         let mut search = Search {
             distances: vec![UNREACHED; rounding + 1],
@@ -75,7 +88,7 @@ impl Prices {
             queued: vec![false; rounding + 1],
         };
         (0..=rounding)
-            .filter(|&node| excess(ledger, node) > 0)
+            .filter(|&node| is_source(node))
             .for_each(|node| search.reach(node, 0));
 
         let mut run_edges = [vec![0; rounding + 1], vec![0; rounding + 1]];
@@ -126,11 +139,11 @@ impl Prices {
         }
     }
 
-    fn cost(&self, node: usize) -> Option<i32> {
+    pub(super) fn cost(&self, node: usize) -> Option<i32> {
         (self.distances[node] != UNREACHED).then(|| self.distances[node].div_euclid(MOVE))
     }
 
-    fn rounds_for_free(&self, seat: Seat) -> bool {
+    pub(super) fn rounds_for_free(&self, seat: Seat) -> bool {
         self.cost(seat.into()).is_some()
             && self.cost(seat.into()) == self.cost(self.distances.len() - 1)
     }
@@ -180,6 +193,17 @@ fn excess(ledger: &Ledger, node: usize) -> i32 {
         .accounts
         .get(node)
         .map_or(ledger.overbooked, |account| account.surplus())
+}
+
+/// Pushes until the ledger is balanced. False if it cannot be.
+pub(super) fn balance(market: &mut impl Market, ledger: &mut Ledger) -> bool {
+    while !ledger.is_balanced() {
+        let prices = Prices::search(market, ledger);
+        if !push(market, ledger, &prices) {
+            return false;
+        }
+    }
+    true
 }
 
 /// Sends all that it can along cheapest paths, as in Dinic's algorithm. False if nothing went.

@@ -50,6 +50,14 @@ impl Ledger {
         }
     }
 
+    /// The same quotas, with other holders.
+    pub(super) fn recounted(&self, holders: impl Iterator<Item = Seat>) -> Self {
+        let mut accounts = self.accounts.clone();
+        accounts.iter_mut().for_each(|account| account.held = 0);
+        holders.for_each(|seat| accounts[usize::from(seat)].held += 1);
+        Self { accounts, ..*self }
+    }
+
     pub(super) fn of(&self, seat: Seat) -> &Account {
         &self.accounts[usize::from(seat)]
     }

@@ -8,7 +8,8 @@
 //!    chains of swaps ([`flow`]). Most chains are one swap long, and among those [`deal`] picks the
 //!    ones that suit the primaries and failover best.
 //! 3. The same flow evens out the primaries, each range choosing among its holders.
-//! 4. Each range's second replica is chosen to spread its primary's failover ([`failover`]).
+//! 4. If that moves too many primaries, other tables that move as few copies are tried ([`haggle`]).
+//! 5. Each range's second replica is chosen to spread its primary's failover ([`failover`]).
 //!
 //! Members are numbered by [`Seat`] throughout, so that a domain is a run of numbers.
 
@@ -16,6 +17,7 @@ mod deal;
 mod draft;
 mod failover;
 mod flow;
+mod haggle;
 mod ledger;
 mod markets;
 mod takers;
@@ -55,6 +57,7 @@ pub(super) fn place(
         dealer.fill_vacancies(&mut draft, &mut copies, &mut primaries);
         balance_copies(&shares, &mut dealer, &mut draft, &mut copies);
         balance_primaries(&shares, &mut draft);
+        haggle::spare_primaries(&shares, &mut draft, &copies);
         draft.put_leaders_first();
         failover::even_out_seconds(&mut draft, &shares.copies);
     }
@@ -105,24 +108,26 @@ fn balance_copies(shares: &Shares, dealer: &mut Dealer, draft: &mut Draft, copie
 }
 
 fn balance_primaries(shares: &Shares, draft: &mut Draft) {
-    let ledger = |draft: &Draft| {
-        Ledger::new(
-            &shares.primaries,
-            draft.table.ranges(),
-            draft.held_leaders(),
-        )
-    };
-    if ledger(draft).is_balanced() {
-        return;
+    if !held_primaries(shares, draft).is_balanced() {
+        elect_cheapest_leaders(shares, draft);
     }
+}
+
+/// The balanced leaders that move the least, among the present holders. False if there are none.
+fn elect_cheapest_leaders(shares: &Shares, draft: &mut Draft) -> bool {
     // The flow must start from each range's cheapest choice.
     draft.restore_leaders();
-    let mut primaries = ledger(draft);
-    while !primaries.is_balanced() {
-        let mut market = Primaries::new(draft, shares.primaries.len());
-        let prices = Prices::search(&mut market, &primaries);
-        if !flow::push(&mut market, &mut primaries, &prices) {
-            break;
-        }
-    }
+    let mut primaries = held_primaries(shares, draft);
+    flow::balance(
+        &mut Primaries::new(draft, shares.primaries.len()),
+        &mut primaries,
+    )
+}
+
+fn held_primaries(shares: &Shares, draft: &Draft) -> Ledger {
+    Ledger::new(
+        &shares.primaries,
+        draft.table.ranges(),
+        draft.held_leaders(),
+    )
 }

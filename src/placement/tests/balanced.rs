@@ -1,3 +1,5 @@
+mod duality;
+
 use super::*;
 use crate::placement::CONFIG_MAP_BYTES;
 use crate::placement::shares::whole_bounds;
@@ -50,9 +52,10 @@ fn fewest_primaries(old: &Ring, new: &Ring) -> usize {
     gains.max(losses + led.values().sum::<i32>()) as usize
 }
 
+/// Uneven weights and domains can put the shares' own bound out of reach of every ring that moves
+/// the fewest copies. A change that misses it must be proved such a case.
 #[test]
 fn a_join_or_a_leave_moves_at_most_a_tenth_more_primaries_than_it_must() {
-    let mut worst: f64 = 1.0;
     for seed in 2000..2120 {
         let mut scenario = Scenario::new(seed, 24, 64);
         let mut ring = scenario.place(None);
@@ -65,24 +68,45 @@ fn a_join_or_a_leave_moves_at_most_a_tenth_more_primaries_than_it_must() {
                 scenario.join();
             }
             let next = scenario.place(Some(&ring));
-            let ratio = moved(&ring, &next).1 as f64 / fewest_primaries(&ring, &next) as f64;
-            if ratio > 1.05 {
-                println!(
-                    "DBG seed {seed} step {step} {ratio:.2} n={}->{} r={} br={:?} w={} {:?} moved {:?}",
-                    ring.members().len(),
-                    next.members().len(),
-                    scenario.scheme.replication_factor,
-                    scenario.branching,
-                    scenario.weights.len(),
-                    scenario.scheme.policy,
-                    moved(&ring, &next)
-                );
+            assert_spread(&next);
+            assert_balanced(&next);
+            let (moved, mut fewest) = (moved(&ring, &next).1, fewest_primaries(&ring, &next));
+            if moved * 100 > fewest * 110 {
+                fewest = duality::primaries_bound(&ring, &next);
             }
-            worst = worst.max(ratio);
+            assert!(
+                (fewest..=fewest * 110 / 100).contains(&moved),
+                "seed {seed}, step {step}: {moved} against {fewest}"
+            );
             ring = next;
         }
     }
-    assert!(worst <= 1.10, "{worst}");
+}
+
+#[test]
+fn equal_members_in_even_zones_move_at_most_a_tenth_more_primaries_than_their_shares_change() {
+    for (replicas, zones) in [
+        (2, 1),
+        (2, 2),
+        (2, 3),
+        (3, 1),
+        (3, 2),
+        (3, 3),
+        (3, 4),
+        (5, 3),
+    ] {
+        let scheme = scheme(replicas, 64);
+        let mut ring = place(&scheme, &members(1, zones), None);
+        for count in (2..=24).chain((1..24).rev()) {
+            let next = place(&scheme, &members(count, zones), Some(&ring));
+            let (moved, fewest) = (moved(&ring, &next).1, fewest_primaries(&ring, &next));
+            assert!(
+                moved * 100 <= fewest * 110,
+                "{replicas} replicas, {count} members in {zones} zones: {moved} against {fewest}"
+            );
+            ring = next;
+        }
+    }
 }
 
 #[test]
@@ -290,7 +314,6 @@ fn when_one_of_thirty_is_down_no_survivor_takes_more_than_a_tenth_of_its_ranges(
             )
         });
         let worst = [&fresh, &grown, &churned].map(worst_failover);
-        println!("DBG {replicas} {zones} {worst:?}");
         assert!(
             worst.iter().all(|&share| share <= 0.10),
             "{replicas} replicas in {zones} zones: {worst:?}"

@@ -5,25 +5,76 @@ use std::collections::VecDeque;
 
 use super::{owners, table};
 use crate::placement::shares::{Shares, whole_bounds};
-use crate::ring::Ring;
+use crate::ring::{Ring, Spread};
 
 /// A lower bound becomes an edge so cheap that every optimum fills it.
 const REWARD: i64 = -1_000_000;
+const SOURCE: usize = 0;
+const SINK: usize = 1;
+const FIRST_MEMBER: usize = 2;
 
 pub(super) fn fewest_copies(old: &Ring, new: &Ring) -> usize {
+    let (mut graph, spread) = graph_of(old, new);
+    let (flow, cost) = graph.solve(SOURCE, SINK);
+    assert_eq!(
+        flow as usize,
+        table(new).ranges() * spread.replicas(),
+        "the fair shares cannot be met"
+    );
+    let moves = cost - graph.required * REWARD;
+    assert!(moves < -REWARD, "a lower bound cannot be met");
+    moves as usize
+}
+
+/// The flow's dual: by seat, a price on holding a copy at which every range of the new ring has its
+/// cheapest holders. Panics unless the new ring moves the fewest copies, as no such prices exist.
+pub(super) fn copy_prices(old: &Ring, new: &Ring) -> Vec<i64> {
+    let (mut graph, spread) = graph_of(old, new);
+    for (range, row) in table(new).rows().enumerate() {
+        for (seat, _) in (0..)
+            .zip(&spread.members)
+            .filter(|(_, id)| row.contains(id))
+        {
+            let domains = spread
+                .ancestry(seat)
+                .map(|domain| node(&spread, range, domain));
+            let mut head = SINK;
+            for tail in [FIRST_MEMBER + usize::from(seat)]
+                .into_iter()
+                .chain(domains)
+                .chain([SOURCE])
+            {
+                graph.carry(tail, head);
+                head = tail;
+            }
+        }
+    }
+    let potentials = graph.potentials();
+    let members = &potentials[FIRST_MEMBER..][..spread.members.len()];
+    members
+        .iter()
+        .map(|member| potentials[SINK] - member)
+        .collect()
+}
+
+fn node(spread: &Spread, range: usize, domain: usize) -> usize {
+    FIRST_MEMBER + spread.members.len() + range * spread.domains.len() + domain
+}
+
+/// Each range's replicas flow down its own tree of domains to the members.
+fn graph_of(old: &Ring, new: &Ring) -> (Graph, Spread) {
     let Shares { spread, copies, .. } = Shares::new(&new.document().scheme, new.members());
-    let (ranges, seats) = (table(new).ranges(), copies.len());
-    let (source, sink, first_member) = (0, 1, 2);
-    let mut graph = Graph::new(first_member + seats + ranges * spread.domains.len());
+    let ranges = table(new).ranges();
+    let mut graph = Graph::new(node(&spread, ranges, 0));
 
     for (seat, share) in copies.iter().enumerate() {
         let (floor, ceiling) = whole_bounds(share * ranges as f64);
-        graph.bounded(first_member + seat, sink, floor.into(), ceiling.into());
+        graph.bounded(FIRST_MEMBER + seat, SINK, floor.into(), ceiling.into());
     }
     for range in 0..ranges {
-        let node = |domain: usize| first_member + seats + range * spread.domains.len() + domain;
+        let node = |domain: usize| node(&spread, range, domain);
         let held_by = owners(old, range, ranges);
-        graph.edge(source, node(0), spread.replicas() as i64, 0);
+        graph.edge(SOURCE, node(0), spread.replicas() as i64, 0);
         for (index, domain) in spread.domains.iter().enumerate() {
             for &child in &domain.children {
                 graph.bounded(
@@ -36,19 +87,11 @@ pub(super) fn fewest_copies(old: &Ring, new: &Ring) -> usize {
             if domain.children.is_empty() {
                 let seat = usize::from(domain.seats.start);
                 let is_new = !held_by.contains(&new.member(spread.members[seat]).name.as_str());
-                graph.edge(node(index), first_member + seat, 1, is_new.into());
+                graph.edge(node(index), FIRST_MEMBER + seat, 1, is_new.into());
             }
         }
     }
-    let (flow, cost) = graph.solve(source, sink);
-    assert_eq!(
-        flow as usize,
-        ranges * spread.replicas(),
-        "the fair shares cannot be met"
-    );
-    let moves = cost - graph.required * REWARD;
-    assert!(moves < -REWARD, "a lower bound cannot be met");
-    moves as usize
+    (graph, spread)
 }
 
 struct Graph {
@@ -82,6 +125,36 @@ impl Graph {
         {
             self.edge(from, to, room, cost);
         }
+    }
+
+    /// Sends one unit along the cheapest edge between two nodes.
+    fn carry(&mut self, from: usize, to: usize) {
+        let is_open = |index: &usize| self.edges[*index].0 == to && self.edges[*index].1 > 0;
+        let index = self.leaving[from].iter().copied().find(is_open);
+        let index = index.expect("the ring keeps within every upper bound");
+        self.edges[index].1 -= 1;
+        self.edges[index ^ 1].1 += 1;
+    }
+
+    /// Bellman-Ford from all nodes at once, over the edges that have room.
+    fn potentials(&self) -> Vec<i64> {
+        let nodes = self.leaving.len();
+        let mut potentials = vec![0; nodes];
+        let mut queue: VecDeque<_> = (0..nodes).map(|node| (node, 0, 0)).collect();
+        while let Some((node, potential, hops)) = queue.pop_front() {
+            if potential > potentials[node] {
+                continue;
+            }
+            assert!(hops < nodes, "a cycle would make the flow cheaper");
+            for &index in &self.leaving[node] {
+                let (head, room, cost) = self.edges[index];
+                if room > 0 && potential + cost < potentials[head] {
+                    potentials[head] = potential + cost;
+                    queue.push_back((head, potential + cost, hops + 1));
+                }
+            }
+        }
+        potentials
     }
 
     /// Successive shortest paths, one unit at a time.
