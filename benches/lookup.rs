@@ -16,6 +16,7 @@ const SIZES: [usize; 3] = [12, 100, 1000];
 const KEYS: usize = 100_000;
 const ROUNDS: usize = 15;
 
+type Times = [(&'static str, f64)];
 type Contender<'a> = (&'static str, Box<dyn Fn() + 'a>);
 
 fn contender<'a, T>(
@@ -104,13 +105,13 @@ fn main() {
         .map(|_| format!("user:{:010}", random.u32(..)))
         .collect();
     let results = SIZES.map(|size| nanoseconds(size, &keys));
-    let row = |name: &str, cell: &dyn Fn(&[(&str, f64)]) -> String| {
+    let row = |name: &str, cell: &dyn Fn(&Times) -> String| {
         println!(
             "| {name} | {} |",
             results.each_ref().map(|column| cell(column)).join(" | ")
         );
     };
-    let fastest = |column: &[(&str, f64)], prefix: &str| {
+    let fastest = |column: &Times, prefix: &str| {
         column
             .iter()
             .filter(|(name, _)| name.starts_with(prefix))

@@ -9,6 +9,7 @@ import json
 import subprocess
 import sys
 import time
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -108,6 +109,7 @@ def run_swift(zones: list[int], partitions: int) -> tuple[float, Rows, Rows]:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore")  # Swift's dependencies warn on import.
     results = []
     with Lab(sys.argv[1]) as lab:
         for count, zone_count in CASES:

@@ -11,8 +11,8 @@ pub(crate) const LOST: &str = "hashring.dev/lost";
 /// Starts the key of every confirmation.
 pub(crate) const CONFIRMATION_PREFIX: &str = "handoff.hashring.dev/";
 
-/// The key whose value confirms a handoff. On a pod the `subject` is the ring. A fixed member has
-/// no pod, so its confirmation goes on the HashRing, and the `subject` is the member.
+/// The key whose value confirms a handoff. On a pod the `subject` is the ring. A member without
+/// a pod confirms on the HashRing, and the `subject` is the member.
 pub(crate) fn confirmation(subject: &str) -> String {
     let plain = |letter: char| letter.is_ascii_alphanumeric();
     let fits_a_key = subject.len() <= 63

@@ -52,7 +52,7 @@ pub(crate) fn markdown() -> String {
          | Pod | `{WEIGHT}` | Its capacity relative to the others: a positive number, 1 by default. |\n\
          | Pod | `{DRAIN}` | `\"true\"` moves its ranges to other members. |\n\
          | Pod | `{CONFIRMATION_PREFIX}<ring>` | The id of the handoff whose data it has fetched. |\n\
-         | HashRing | `{CONFIRMATION_PREFIX}<member>` | The same, for one of `spec.members`. |\n\
+         | HashRing | `{CONFIRMATION_PREFIX}<member>` | The same, for a member without a pod. |\n\
          | HashRing | `{LOST}` | Members that are not coming back, separated by commas. They are removed at once while they are down, whatever `maxRemovePercent` says. |\n\
          \n## status\n\n| Field | Type | Meaning |\n|---|---|---|\n"
     );

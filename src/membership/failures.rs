@@ -1,5 +1,7 @@
 //! Removing members that stay down, without turning an outage into a reshuffle.
 
+use std::collections::BTreeSet;
+
 use super::{Candidate, Memory, Moment, Observations, Rules, Standing, Survey, Workload};
 
 /// Too many members are down for it to be their own fault.
@@ -20,10 +22,25 @@ pub(super) fn remove_expired(
     let anyone_up = candidates
         .iter()
         .any(|each| each.is_in() && each.member.is_up());
-    // Its workload has been deleted, or never reuses a name: there is no recovery to wait for.
+    let selected: BTreeSet<Workload> = candidates
+        .iter()
+        .filter(|each| !each.absent)
+        .filter_map(|each| each.workload.clone())
+        .collect();
+    // There is no recovery to wait for if its workload is deleted or never reuses a name, or if it
+    // is a Deployment that the Service no longer selects although its pods are still there.
     let gone_for_good = |each: &Candidate| {
-        let missing = |workload: &Workload| !seen.sizes.contains_key(workload);
-        anyone_up && each.departed && each.workload.as_ref().is_some_and(missing)
+        let lives_on = seen
+            .pods
+            .get(&each.member.name)
+            .is_some_and(|pod| !pod.terminating);
+        let is_over = |workload: &Workload| {
+            !seen.sizes.contains_key(workload)
+                || (lives_on
+                    && matches!(workload, Workload::Deployment(_))
+                    && !selected.contains(workload))
+        };
+        anyone_up && each.departed && each.workload.as_ref().is_some_and(is_over)
     };
     let is_down = |each: &Candidate| each.standing == Standing::Member && !each.member.is_up();
 

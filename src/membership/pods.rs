@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
     Annotation, BadAnnotation, Candidate, Endpoint, Memory, Observations, Pod, Rules, Standing,
-    ZONE_LABEL, endpoints,
+    Workload, ZONE_LABEL, endpoints,
 };
 use crate::ring::{Member, State, check_name, check_weight, natural_order};
 
@@ -57,13 +57,16 @@ pub(super) fn candidates(
             _ if member.is_up() => Standing::Joiner,
             _ => Standing::Out,
         };
+        let workload = any_pod.map_or_else(
+            || memory.workloads.get(name).cloned(),
+            |pod| pod.workload.clone(),
+        );
+        // An evicted pod lingers outside the slices. Only a StatefulSet's will serve again.
+        let may_return = pod.is_some() && matches!(workload, None | Some(Workload::StatefulSet(_)));
         Candidate {
-            workload: any_pod.map_or_else(
-                || memory.workloads.get(name).cloned(),
-                |pod| pod.workload.clone(),
-            ),
+            workload,
             absent: endpoint.is_none(),
-            departed: terminating || (endpoint.is_none() && pod.is_none()),
+            departed: terminating || (endpoint.is_none() && !may_return),
             member,
             standing,
         }

@@ -263,3 +263,24 @@ fn pointing_at_another_service_is_deliberate() {
     ring.seen.is_new_source = true;
     assert_eq!(ring.roster_after(0), "t-0");
 }
+
+#[test]
+fn evicted_pods_give_their_seats_to_their_replacements() {
+    let mut ring = Fixture::of(&deployment(), 3);
+    ring.seen.endpoints.truncate(1);
+    assert_eq!(ring.roster_after(3600), "s-0 s-1 s-2");
+    ring.start("t-0", &deployment());
+    ring.start("t-1", &deployment());
+    assert_eq!(ring.roster_after(0), "s-0 t-0 t-1");
+}
+
+#[test]
+fn a_deployment_that_the_service_no_longer_selects_leaves_in_time() {
+    let mut ring = Fixture::of(&deployment(), 2);
+    let green = Workload::Deployment("green".into());
+    ring.seen.endpoints.clear();
+    ring.resize(&green, 1);
+    ring.start("t-0", &green);
+    assert_eq!(ring.roster_after(59), "s-0 s-1 t-0");
+    assert_eq!(ring.roster_after(1), "t-0");
+}

@@ -8,14 +8,13 @@ use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::api::ListParams;
 use tokio::sync::Notify;
 
+use super::Context;
 use super::decide::{self, Event, Input, Outcome, Problem};
 use super::observe::{Observer, View};
-use super::published::{Contents, Published};
-use super::watch::{
-    HistoryEntry, Key, LooseHashRing, RingResource, SERVICE_LABEL, StoredRing, Versioned,
-};
+use super::published::Published;
+use super::recover::{Found, Recovery};
+use super::watch::{Key, LooseHashRing, RingResource, SERVICE_LABEL, Versioned};
 use super::write::Writer;
-use super::{Context, history, recover};
 use crate::api::{self, Settings};
 use crate::membership::Moment;
 use crate::placement::{CONFIG_MAP_BYTES, Refusal};
@@ -29,8 +28,7 @@ pub(super) struct Reconciler {
     context: Arc<Context>,
     key: Key,
     pub wake: Arc<Notify>,
-    /// The HashRing's UID, and the ConfigMap as last seen intact: a third copy.
-    last_intact: Option<(String, Arc<StoredRing>)>,
+    recovery: Recovery,
 }
 
 #[derive(Debug, Default)]
@@ -54,23 +52,13 @@ impl From<Problem> for Failure {
     }
 }
 
-/// A ring's storage, as found.
-struct Found {
-    key: Key,
-    stored: Option<Arc<StoredRing>>,
-    history: Vec<Versioned<HistoryEntry>>,
-    previous: Option<Arc<Published>>,
-    /// Whether `previous` is what the ConfigMap holds.
-    is_live: bool,
-}
-
 impl Reconciler {
     pub(super) fn new(context: Arc<Context>, key: Key) -> Self {
         Self {
             context,
             key,
             wake: Arc::default(),
-            last_intact: None,
+            recovery: Recovery::default(),
         }
     }
 
@@ -105,7 +93,17 @@ impl Reconciler {
             .config_map_name
             .clone()
             .unwrap_or_else(|| api::default_config_map_name(&self.key.name));
-        let found = self.find(ring, self.key.sibling(&name)).await?;
+        let found = self
+            .recovery
+            .find(
+                &Writer {
+                    context: &self.context,
+                    ring,
+                },
+                self.key.sibling(&name),
+                &self.wake,
+            )
+            .await?;
 
         let (mut view, mut outcome) = self
             .decide(
@@ -161,75 +159,6 @@ impl Reconciler {
             context: &self.context,
             ring,
         }
-    }
-
-    async fn find(&mut self, ring: &Versioned<RingResource>, key: Key) -> Result<Found, Failure> {
-        let (cached, mut history) = {
-            let mut world = self.context.world.lock();
-            (
-                world.config_maps.read(&key, &self.wake),
-                world.history.read_group(&self.key, &self.wake),
-            )
-        };
-        history.retain(|entry| entry.value.ownership.is_adoptable_by(&self.key.name));
-        let stored = match cached {
-            Some(cached) => Some(cached.value),
-            // It may exist without our label.
-            None => call(self.writer(ring).api::<ConfigMap>().get_opt(&key.name))
-                .await?
-                .map(|found| Versioned::of(found).value),
-        };
-        stored
-            .iter()
-            .try_for_each(|stored| recover::check_ours(stored, &self.key.name, &ring.value))?;
-
-        // An intact ConfigMap can still be an old one that somebody applied again.
-        let remembered = self
-            .last_intact
-            .clone()
-            .filter(|(uid, _)| *uid == ring.value.uid)
-            .map(|(_, stored)| stored);
-        let newest = history
-            .iter()
-            .map(|entry| entry.value.epoch)
-            .chain(remembered.iter().map(|stored| stored.contents.epoch()))
-            .max();
-        let live = stored
-            .clone()
-            .filter(|stored| stored.intact && Some(stored.contents.epoch()) >= newest);
-        if let Some(live) = live
-            && let Some(previous) = recover::first_readable([&live.contents])?
-        {
-            self.last_intact = Some((ring.value.uid.clone(), live));
-            return Ok(Found {
-                key,
-                stored,
-                history,
-                previous: Some(Arc::new(previous)),
-                is_live: true,
-            });
-        }
-
-        let recorded =
-            history::fetch(&self.context.client, &self.key.namespace, &self.key.name).await?;
-        let intact = remembered
-            .iter()
-            .chain(stored.iter().filter(|stored| stored.intact));
-        let mut copies: Vec<&Contents> = intact
-            .map(|stored| &stored.contents)
-            .chain(&recorded)
-            .collect();
-        copies.sort_by_key(|contents| std::cmp::Reverse(contents.epoch()));
-        // An edited ring that still reads is better than none: its checksum vouches for the ownership.
-        copies.extend(stored.iter().map(|stored| &stored.contents));
-        let previous = recover::first_readable(copies)?.map(Arc::new);
-        Ok(Found {
-            key,
-            stored,
-            history,
-            previous,
-            is_live: false,
-        })
     }
 
     fn observe(&self, ring: &Versioned<RingResource>, settings: &Settings, found: &Found) -> View {

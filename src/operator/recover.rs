@@ -1,17 +1,114 @@
 //! Finding the true previous ring, whatever has happened to its ConfigMap.
 
+use std::sync::Arc;
+
+use k8s_openapi::api::core::v1::ConfigMap;
+use tokio::sync::Notify;
+
 use super::decide::Problem;
+use super::history;
 use super::published::{Contents, Published};
-use super::watch::{RingResource, StoredRing};
+use super::reconcile::Failure;
+use super::watch::{HistoryEntry, Key, RingResource, StoredRing, Versioned};
+use super::write::Writer;
 use crate::api::RING_LABEL;
+use crate::process::cluster::call;
 use crate::ring;
 
+/// A ring's storage, as found.
+pub(super) struct Found {
+    pub key: Key,
+    pub stored: Option<Arc<StoredRing>>,
+    pub history: Vec<Versioned<HistoryEntry>>,
+    pub previous: Option<Arc<Published>>,
+    /// Whether `previous` is what the ConfigMap holds.
+    pub is_live: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Recovery {
+    /// The HashRing's UID, and its ConfigMap as last seen intact: a third copy.
+    last_intact: Option<(String, Arc<StoredRing>)>,
+}
+
+impl Recovery {
+    pub(super) async fn find(
+        &mut self,
+        writer: &Writer<'_>,
+        key: Key,
+        reader: &Arc<Notify>,
+    ) -> Result<Found, Failure> {
+        let Writer { context, ring } = writer;
+        let (cached, mut history) = {
+            let mut world = context.world.lock();
+            (
+                world.config_maps.read(&key, reader),
+                world.history.read_group(&ring.key, reader),
+            )
+        };
+        history.retain(|entry| entry.value.ownership.is_adoptable_by(&ring.key.name));
+        let stored = match cached {
+            Some(cached) => Some(cached.value),
+            // It may exist without our label.
+            None => call(writer.api::<ConfigMap>().get_opt(&key.name))
+                .await?
+                .map(|found| Versioned::of(found).value),
+        };
+        stored
+            .iter()
+            .try_for_each(|stored| check_ours(stored, &ring.key.name, &ring.value))?;
+
+        // An intact ConfigMap can still be an old one that somebody applied again.
+        let remembered = self
+            .last_intact
+            .clone()
+            .filter(|(uid, _)| *uid == ring.value.uid)
+            .map(|(_, stored)| stored);
+        let newest = history
+            .iter()
+            .map(|entry| entry.value.epoch)
+            .chain(remembered.iter().map(|stored| stored.contents.epoch()))
+            .max();
+        let live = stored
+            .clone()
+            .filter(|stored| stored.intact && Some(stored.contents.epoch()) >= newest);
+        if let Some(live) = live
+            && let Some(previous) = first_readable([&live.contents])?
+        {
+            self.last_intact = Some((ring.value.uid.clone(), live));
+            return Ok(Found {
+                key,
+                stored,
+                history,
+                previous: Some(Arc::new(previous)),
+                is_live: true,
+            });
+        }
+
+        let recorded = history::fetch(&context.client, &ring.key.namespace, &ring.key.name).await?;
+        let intact = remembered
+            .iter()
+            .chain(stored.iter().filter(|stored| stored.intact));
+        let mut copies: Vec<&Contents> = intact
+            .map(|stored| &stored.contents)
+            .chain(&recorded)
+            .collect();
+        copies.sort_by_key(|contents| std::cmp::Reverse(contents.epoch()));
+        // An edited ring that still reads is better than none: its checksum vouches for the ownership.
+        copies.extend(stored.iter().map(|stored| &stored.contents));
+        let previous = first_readable(copies)?.map(Arc::new);
+        Ok(Found {
+            key,
+            stored,
+            history,
+            previous,
+            is_live: false,
+        })
+    }
+}
+
 /// Refuses a ConfigMap that is someone else's.
-pub(super) fn check_ours(
-    stored: &StoredRing,
-    ring: &str,
-    resource: &RingResource,
-) -> Result<(), Problem> {
+fn check_ours(stored: &StoredRing, ring: &str, resource: &RingResource) -> Result<(), Problem> {
     let marks = &stored.ownership;
     let written = resource
         .status
@@ -32,7 +129,7 @@ pub(super) fn check_ours(
 }
 
 /// The first of the candidates that is a ring.
-pub(super) fn first_readable<'a>(
+fn first_readable<'a>(
     candidates: impl IntoIterator<Item = &'a Contents>,
 ) -> Result<Option<Published>, Problem> {
     for contents in candidates {

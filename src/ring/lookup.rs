@@ -1,5 +1,5 @@
+use super::arcs::Arcs;
 use super::hash::Hasher;
-use super::points::Arcs;
 use super::rendezvous::Rendezvous;
 use super::replicas::Ids;
 use super::{
@@ -22,7 +22,7 @@ enum Locator {
         shift: u32,
         table: Table,
     },
-    Arcs(Arcs, Table),
+    Arcs(Arcs),
     Jump(Table),
     Rendezvous(Rendezvous),
     Empty,
@@ -95,10 +95,7 @@ impl Ring {
                 let buckets: Vec<MemberId> = (0..members.len() as MemberId).collect();
                 Locator::Jump(spread::walk(members, &buckets, replicas))
             }
-            (None, _) => {
-                let (arcs, table) = points::build(scheme, members)?;
-                Locator::Arcs(arcs, table)
-            }
+            (None, _) => Locator::Arcs(points::build(scheme, members)?),
         };
         Ok(Self {
             hasher: Hasher::of(scheme),
@@ -145,7 +142,7 @@ impl Ring {
                 let range = (position >> shift) as usize;
                 (range, Ids::Stored(table.row(range)))
             }
-            Locator::Arcs(arcs, table) => (0, Ids::Stored(table.row(arcs.find(position)))),
+            Locator::Arcs(arcs) => (0, Ids::Stored(arcs.replicas(position))),
             Locator::Jump(table) => {
                 let bucket = jump::bucket(self.token(position) as u64, self.members().len());
                 (0, Ids::Stored(table.row(bucket)))
@@ -163,27 +160,24 @@ impl Ring {
     /// The ring's ranges in order. `None` for Jump and Rendezvous, which have none.
     pub(crate) fn spans(&self) -> Option<Box<dyn Iterator<Item = Span<'_>> + '_>> {
         fn spans<'a>(
-            ends: impl Iterator<Item = u64> + 'a,
-            table: &'a Table,
+            ends: impl Iterator<Item = (u64, &'a [MemberId])> + 'a,
         ) -> Option<Box<dyn Iterator<Item = Span<'a>> + 'a>> {
             let mut next = 0;
-            Some(Box::new(ends.zip(table.rows()).map(
-                move |(last, replicas)| {
-                    let first = std::mem::replace(&mut next, last.wrapping_add(1));
-                    Span {
-                        first,
-                        last,
-                        replicas,
-                    }
-                },
-            )))
+            Some(Box::new(ends.map(move |(last, replicas)| {
+                let first = std::mem::replace(&mut next, last.wrapping_add(1));
+                Span {
+                    first,
+                    last,
+                    replicas,
+                }
+            })))
         }
         match &self.locator {
-            Locator::Ranges { shift, table } => spans(
-                (0..table.ranges() as u64).map(move |range| range << shift | ((1 << shift) - 1)),
-                table,
-            ),
-            Locator::Arcs(arcs, table) => spans(arcs.ends.iter().copied(), table),
+            Locator::Ranges { shift, table } => {
+                let ends = (0_u64..).map(move |range| range << shift | ((1 << shift) - 1));
+                spans(ends.zip(table.rows()))
+            }
+            Locator::Arcs(arcs) => spans(arcs.iter()),
             Locator::Empty => Some(Box::new(std::iter::empty())),
             Locator::Jump(_) | Locator::Rendezvous(_) => None,
         }

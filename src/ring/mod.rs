@@ -4,6 +4,7 @@
 //! key ─► hash tag ─► position ─► row of a table ─► replicas, the primary first
 //! ```
 
+mod arcs;
 mod checksum;
 mod document;
 mod error;

@@ -2,48 +2,15 @@
 
 use std::fmt::Write;
 
+use super::arcs::Arcs;
 use super::error::require;
 use super::hash::{Hasher, md5_words};
-use super::{Dialect, Error, Member, MemberId, Scheme, Table, spread};
+use super::{Dialect, Error, Member, MemberId, Scheme, spread};
 
 const MAX_POINTS: usize = 1 << 22;
 
-/// The arcs between points, with an index that finds any position's arc in constant time.
-#[derive(Debug)]
-pub(super) struct Arcs {
-    /// The last position of each arc, ascending; the final one is `u64::MAX`.
-    pub ends: Vec<u64>,
-    /// The first arc that reaches into each equal slice of the positions.
-    slices: Vec<u32>,
-    shift: u32,
-}
-
-impl Arcs {
-    #[inline]
-    pub(super) fn find(&self, position: u64) -> usize {
-        let slice = (position >> self.shift) as usize;
-        let (first, last) = (self.slices[slice] as usize, self.slices[slice + 1] as usize);
-        first + self.ends[first..last].partition_point(|&end| end < position)
-    }
-
-    fn new(ends: Vec<u64>) -> Self {
-        let bits = ends.len().next_power_of_two().ilog2() + 1;
-        let shift = 64 - bits;
-        let mut slices = Vec::with_capacity((1 << bits) + 1);
-        for (arc, &end) in (0..).zip(&ends) {
-            slices.resize((end >> shift) as usize + 1, arc);
-        }
-        slices.push(ends.len() as u32 - 1);
-        Self {
-            ends,
-            slices,
-            shift,
-        }
-    }
-}
-
 /// The arcs of a Classic or Ketama ring that has members, and the replicas of each.
-pub(super) fn build(scheme: &Scheme, members: &[Member]) -> Result<(Arcs, Table), Error> {
+pub(super) fn build(scheme: &Scheme, members: &[Member]) -> Result<Arcs, Error> {
     let counts = point_counts(scheme, members);
     let total = counts
         .iter()
@@ -79,7 +46,7 @@ pub(super) fn build(scheme: &Scheme, members: &[Member]) -> Result<(Arcs, Table)
 
     let (ends, owners): (Vec<u64>, Vec<MemberId>) = points.into_iter().unzip();
     let table = spread::walk(members, &owners, scheme.replication_factor.into());
-    Ok((Arcs::new(ends), table))
+    Ok(Arcs::new(&ends, &table))
 }
 
 /// Each dialect's arithmetic is kept to the last rounding: at some sizes it yields 39 digests, not 40.
@@ -167,27 +134,5 @@ mod tests {
             [25, 47, 50, 55, 61, 71, 94, 100, 107, 109, 110, 115, 122]
         );
         assert_eq!(sizes_with_39_digests(Dialect::Spymemcached), [0_usize; 0]);
-    }
-
-    #[test]
-    fn the_index_agrees_with_a_binary_search_at_every_edge() {
-        let mut random = fastrand::Rng::with_seed(2);
-        for size in [0, 1, 2, 7, 500] {
-            let mut ends: Vec<u64> = (0..size)
-                .map(|_| random.u64(..) >> random.u32(..8))
-                .collect();
-            ends.push(u64::MAX);
-            ends.sort_unstable();
-            let arcs = Arcs::new(ends.clone());
-            for position in ends
-                .iter()
-                .flat_map(|end| [end - 1, *end, end.wrapping_add(1)])
-            {
-                assert_eq!(
-                    arcs.find(position),
-                    ends.partition_point(|&end| end < position)
-                );
-            }
-        }
     }
 }

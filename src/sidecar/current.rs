@@ -24,6 +24,14 @@ pub(crate) struct Loaded {
     ring: Ring,
     /// On one line, with any fields that this release does not know.
     pub json: Bytes,
+    highest_revision: u64,
+}
+
+impl Loaded {
+    /// Whether a later revision has been seen, as when an old ConfigMap is put back by mistake.
+    pub(crate) fn is_a_step_back(&self) -> bool {
+        self.revision() < self.highest_revision
+    }
 }
 
 impl Deref for Loaded {
@@ -88,6 +96,10 @@ impl Current {
             tracing::info!("the ring is current again");
         }
         json.retain(|letter| !matches!(letter, '\r' | '\n'));
+        let highest_revision = held
+            .as_ref()
+            .map_or(0, |held| held.highest_revision)
+            .max(ring.revision());
         if held.is_some_and(|held| held.json == json) {
             return;
         }
@@ -105,6 +117,7 @@ impl Current {
         self.0.ring.store(Some(Arc::new(Loaded {
             ring,
             json: json.into(),
+            highest_revision,
         })));
         self.0.loads.get_or_create(&[("result", "ok")]).inc();
         self.0.changes.send_replace(());

@@ -115,7 +115,12 @@ async fn duties(State(handoffs): State<Handoffs>, query: RawQuery) -> Result<Res
             format!("the ring has no member {member:?}"),
         ));
     }
-    Ok(Json(Duties::of(&ring, &member)).into_response())
+    let mut duties = Duties::of(&ring, &member);
+    // Nor may an old ring have it delete what it has been given since.
+    if ring.is_a_step_back() {
+        duties.release.clear();
+    }
+    Ok(Json(duties).into_response())
 }
 
 #[derive(Deserialize)]
@@ -146,28 +151,28 @@ async fn confirm(
     }
 
     let annotate = async {
-        object_name(if document.pods {
-            &member
-        } else {
-            &document.name
-        })
-        .map_err(anyhow::Error::msg)?;
         let client = handoffs.cluster.client().await?;
-        let patch = |key: String| Patch::Merge(json!({"metadata": {"annotations": {key: id}}}));
+        let patch = |subject: &str| {
+            Patch::Merge(
+                json!({"metadata": {"annotations": {annotations::confirmation(subject): id}}}),
+            )
+        };
         let params = PatchParams::default();
-        if document.pods {
-            let patch = patch(annotations::confirmation(&document.name));
-            call(Api::<Pod>::default_namespaced(client).patch_metadata(&member, &params, &patch))
-                .await?;
-        } else {
-            let patch = patch(annotations::confirmation(&member));
-            call(Api::<HashRing>::default_namespaced(client).patch_metadata(
-                &document.name,
-                &params,
-                &patch,
-            ))
-            .await?;
+        if document.pods && object_name(&member).is_ok() {
+            let pods = Api::<Pod>::default_namespaced(client.clone());
+            match call(pods.patch_metadata(&member, &params, &patch(&document.name))).await {
+                // An endpoint of a hand-written slice has no pod.
+                Err(error) if error.is_not_found() => {}
+                result => return Ok(result.map(drop)?),
+            }
         }
+        let name = object_name(&document.name).map_err(anyhow::Error::msg)?;
+        call(Api::<HashRing>::default_namespaced(client).patch_metadata(
+            &name,
+            &params,
+            &patch(&member),
+        ))
+        .await?;
         anyhow::Ok(())
     };
     annotate.await.map_err(|error| {

@@ -219,3 +219,16 @@ fn a_watch_gets_each_ring_and_does_not_hold_up_a_shutdown() {
     assert!(sidecar.exit_status().success());
     assert_eq!(rings.next(), None);
 }
+
+#[test]
+fn an_old_ring_that_is_put_back_releases_nothing() {
+    let ring = RingFile::build(spec(6, json!({})));
+    let (old, sidecar) = (ring.document().to_string(), ring.sidecar(&[]));
+    let release = || get_json(&url(&sidecar, "/v1/handoffs?member=m0"))["release"].take();
+    ring.rebuild(spec(5, json!({})));
+    ring.wait_for(&sidecar);
+    assert_ne!(release(), json!([]));
+    ring.write(&old);
+    ring.wait_for(&sidecar);
+    assert_eq!(release(), json!([]));
+}

@@ -1,6 +1,6 @@
 use serde_json::{Value, json};
 
-use crate::harness::Cluster;
+use crate::harness::{Cluster, manifests};
 use crate::ring::{LiveRing, Snapshot, pods, text};
 use crate::support::process::{Process, run, try_run};
 use crate::support::rings::members;
@@ -283,4 +283,41 @@ fn kubectl_scale_grows_at_once_and_shrinks_only_after_the_drain() {
     ring.when("the leaver to be unlisted", |ring| {
         ring.names() == pods("cache", 0..3)
     });
+}
+
+#[test]
+fn lost_leavers_hold_up_no_handoff_and_count_as_degraded() {
+    let cluster = Cluster::start();
+    let _operator = cluster.operator();
+    let shop = cluster.namespace("shop");
+    let servers = |count| {
+        Value::from_iter((0..count).map(|index| json!({"addresses": [format!("10.244.9.{index}")], "hostname": format!("h{index}")})))
+    };
+    shop.apply(&manifests::bare_service("cache"));
+    shop.apply(&manifests::slice("cache", "cache", "IPv4", servers(4)));
+    let ring = LiveRing::create(
+        &shop,
+        "cache",
+        json!({"replicationFactor": 4, "rebalance": stepwise("Acknowledged", 100)["rebalance"]}),
+    );
+    ring.settled(4);
+    shop.apply(&manifests::slice("cache", "cache", "IPv4", servers(2)));
+    shop.kubectl(&["annotate", "hashring", "cache", "hashring.dev/lost=h2,h3"]);
+
+    // Going from four replicas to three has those who stay fetch. They have no pods to annotate.
+    let (_, id) = copying(&ring, "");
+    assert!(
+        ring.condition("Degraded", true, "MembersDown")
+            .ends_with("h2, h3")
+    );
+    let sidecar = Process::spawn(&mut shop.hashring(&[
+        "sidecar",
+        "--ring=cache",
+        "--listen=127.0.0.1:0",
+        "--admin-listen=127.0.0.1:0",
+    ]));
+    for member in ["h0", "h1"] {
+        wait_until("the confirmation", || confirm(&sidecar, member, &id) == 200);
+    }
+    assert_eq!(ring.settled(2).names(), ["h0", "h1"]);
 }

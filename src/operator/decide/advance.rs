@@ -236,7 +236,11 @@ fn switch(
     let receivers = receivers
         .into_iter()
         .map(|id| &current.members[usize::from(id)]);
+    let is_lost = |member: &Member| {
+        !member.is_up() && member.leaving && input.seen.lost.contains(&member.name)
+    };
     let unconfirmed: Vec<&Member> = receivers
+        .filter(|member| !is_lost(member))
         .filter(|member| !member.is_up() || confirmation(input, member) != handoff.id.as_ref())
         .collect();
     if !unconfirmed.is_empty() {
@@ -276,11 +280,8 @@ fn switch(
 }
 
 fn confirmation<'a>(input: &Input<'a>, member: &Member) -> Option<&'a String> {
-    match input.settings.service_name() {
-        Some(_) => input
-            .seen
-            .pods
-            .get(&member.name)?
+    match input.seen.pods.get(&member.name) {
+        Some(pod) => pod
             .confirmations
             .get(&annotations::confirmation(input.name)),
         None => input

@@ -8,7 +8,8 @@ use crate::api::annotations::LOST;
 use crate::api::percent;
 use crate::membership::{Guard, Moment, Survey};
 use crate::placement::report::Report;
-use crate::ring::{Document, Phase};
+use crate::placement::steps;
+use crate::ring::{Document, Member, Phase};
 
 /// Below this, uneven zones are not worth a word.
 const NOTABLE_SPREAD_COST: f64 = 0.005;
@@ -141,8 +142,12 @@ fn summary(published: &Published, report: &Report) -> String {
 }
 
 fn degraded(document: &Document, survey: &Survey) -> Option<Problem> {
+    let holders = steps::holders(document);
+    let matters = |member: &&Member| !member.leaving || holders.contains(member.name.as_str());
     let down: Vec<&str> = document
-        .roster()
+        .members
+        .iter()
+        .filter(matters)
         .filter(|member| !member.is_up())
         .map(|member| member.name.as_str())
         .collect();
@@ -249,7 +254,9 @@ fn stuck(input: &Input, document: &Document, findings: &Findings) -> Option<Prob
         Some(_) => {
             format!("drain any that cannot, or if it is down, name it in the annotation {LOST}")
         }
-        None => "take any that cannot out of spec.members".into(),
+        None => format!(
+            "take any that cannot out of spec.members, and if it is dead, name it in the annotation {LOST}"
+        ),
     };
     Some(Problem::new(
         "HandoffStuck",

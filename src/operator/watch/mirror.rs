@@ -1,10 +1,14 @@
 //! A cache of one kind of object, which wakes whoever read what has changed.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use kube::{Resource, ResourceExt};
 use tokio::sync::Notify;
+
+/// Longer than any call to the API server may take.
+const DELETIONS_KEPT_FOR: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(in crate::operator) struct Key {
@@ -58,15 +62,15 @@ impl<V> Versioned<V> {
         }
     }
 
-    /// Resource versions are decimal numbers, so the longer is the later.
-    fn is_older_than(&self, other: &Self) -> bool {
-        (self.version.len(), &self.version) < (other.version.len(), &other.version)
-    }
-
     fn read_as(&self) -> Key {
         self.key
             .sibling(self.group.as_ref().unwrap_or(&self.key.name))
     }
+}
+
+/// Resource versions are decimal numbers, so the longer is the later.
+fn is_older(version: &str, than: &str) -> bool {
+    (version.len(), version) < (than.len(), than)
 }
 
 impl<V> Clone for Versioned<V> {
@@ -83,6 +87,8 @@ impl<V> Clone for Versioned<V> {
 pub(in crate::operator) struct Mirror<V> {
     objects: BTreeMap<Key, Versioned<V>>,
     groups: HashMap<Key, BTreeSet<String>>,
+    /// Recent deletions with their resource versions, oldest first.
+    deletions: VecDeque<(Instant, Key, String)>,
     /// Each is woken once, and subscribes again by reading again.
     readers: HashMap<Key, Vec<Arc<Notify>>>,
     /// Woken when an object appears or disappears.
@@ -94,6 +100,7 @@ impl<V> Default for Mirror<V> {
         Self {
             objects: BTreeMap::new(),
             groups: HashMap::new(),
+            deletions: VecDeque::new(),
             readers: HashMap::new(),
             population: Arc::default(),
         }
@@ -127,22 +134,33 @@ impl<V: PartialEq> Mirror<V> {
             .collect()
     }
 
-    /// Our own writes are put here too, so a watch event may be older than what is held.
+    /// The answers to our own calls are put here too, so objects can arrive out of order, and even
+    /// after their deletion.
     pub(in crate::operator) fn put(&mut self, object: Versioned<V>) {
-        if self
-            .objects
-            .get(&object.key)
-            .is_none_or(|held| !object.is_older_than(held))
-        {
+        let is_outdated = match self.objects.get(&object.key) {
+            Some(held) => is_older(&object.version, &held.version),
+            None => self
+                .deletions
+                .iter()
+                .any(|(_, key, version)| *key == object.key && !is_older(version, &object.version)),
+        };
+        if !is_outdated {
             self.set(object);
         }
     }
 
     pub(in crate::operator) fn delete(&mut self, object: &Versioned<V>) {
+        while self
+            .deletions
+            .pop_front_if(|(when, ..)| when.elapsed() > DELETIONS_KEPT_FOR)
+            .is_some()
+        {}
+        self.deletions
+            .push_back((Instant::now(), object.key.clone(), object.version.clone()));
         if self
             .objects
             .get(&object.key)
-            .is_some_and(|held| !object.is_older_than(held))
+            .is_some_and(|held| !is_older(&object.version, &held.version))
         {
             self.remove(&object.key);
         }
@@ -232,5 +250,56 @@ impl<V: PartialEq> Mirror<V> {
             .into_iter()
             .flatten()
             .for_each(|reader| reader.notify_one());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    fn at(version: u32) -> Versioned<u32> {
+        let key = Key {
+            namespace: "shop".into(),
+            name: "cache".into(),
+        };
+        Versioned {
+            key,
+            version: version.to_string(),
+            value: Arc::new(version),
+            group: None,
+        }
+    }
+
+    fn held(mirror: &mut Mirror<u32>, reader: &Arc<Notify>) -> Option<u32> {
+        mirror.read(&at(0).key, reader).map(|object| *object.value)
+    }
+
+    #[test]
+    fn a_late_answer_neither_rolls_an_object_back_nor_undeletes_it() {
+        let (mut mirror, reader) = (Mirror::default(), Arc::default());
+        mirror.put(at(10));
+        mirror.put(at(9));
+        mirror.delete(&at(8));
+        assert_eq!(held(&mut mirror, &reader), Some(10));
+        mirror.delete(&at(12));
+        mirror.put(at(11));
+        assert_eq!(held(&mut mirror, &reader), None);
+        mirror.put(at(13));
+        assert_eq!(held(&mut mirror, &reader), Some(13));
+    }
+
+    #[test]
+    fn a_relist_wakes_the_readers_of_what_it_lacks_and_no_others() {
+        let (mut mirror, reader) = (Mirror::default(), Arc::<Notify>::default());
+        mirror.put(at(1));
+        held(&mut mirror, &reader);
+        mirror.replace(None, vec![at(1)]);
+        mirror.replace(Some("elsewhere"), Vec::new());
+        assert!(reader.notified().now_or_never().is_none());
+        mirror.replace(Some("shop"), Vec::new());
+        assert!(reader.notified().now_or_never().is_some());
+        assert_eq!(held(&mut mirror, &reader), None);
     }
 }
