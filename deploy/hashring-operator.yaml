@@ -53,6 +53,8 @@ spec:
   names:
     kind: HashRing
     plural: hashrings
+    shortNames:
+    - ring
     singular: hashring
   scope: Namespaced
   versions:
@@ -199,6 +201,9 @@ spec:
                       maximum: 1000000000
                       minimum: 1e-06
                       type: number
+                      x-kubernetes-validations:
+                      - message: must be a positive number
+                        rule: self > 0.0
                     zone:
                       description: Its zone.
                       maxLength: 63
@@ -563,7 +568,7 @@ spec:
                 properties:
                   members:
                     description: 'Each member, up to 32: those that are down, and then
-                      the fullest. `hashring status` shows all.'
+                      the fullest. `hashring status --all` shows all.'
                     items:
                       properties:
                         fairShare:
@@ -667,8 +672,8 @@ spec:
                   autoscalers.'
                 type: string
               spreadCost:
-                description: The part of the imbalance that spreading replicas over
-                  uneven domains makes unavoidable.
+                description: The imbalance that spreading replicas over uneven domains
+                  makes unavoidable, once the ring has settled.
                 type: string
               up:
                 description: Both counts, as `5/6`.
