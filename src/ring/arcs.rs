@@ -6,13 +6,14 @@ use super::{MemberId, Table};
 
 /// An arc's last position takes this many cells.
 const END: usize = 4;
+const CACHED_BITS: u32 = 15;
 
 #[derive(Debug)]
 pub(super) struct Arcs {
     /// For each arc in order: its last position, and then its replicas. The final arc ends at `u64::MAX`.
     cells: Vec<u16>,
     stride: usize,
-    /// The first arc that reaches into each equal slice of the positions. A slice has about two.
+    /// The first arc that reaches into each equal slice of the positions.
     slices: Vec<u32>,
     shift: u32,
 }
@@ -20,7 +21,10 @@ pub(super) struct Arcs {
 impl Arcs {
     /// From ascending `ends`, with a full row of `replicas` for each.
     pub(super) fn new(ends: &[u64], replicas: &Table) -> Self {
-        let bits = ends.len().ilog2().saturating_sub(1).max(1);
+        // While the index is small enough to stay in the cache, most slices get a single arc and
+        // need no search. Past that, a slice has about two.
+        let arcs = ends.len().ilog2();
+        let bits = (arcs + 4).min(CACHED_BITS).max(arcs.saturating_sub(1));
         let (shift, stride) = (64 - bits, END + replicas.width());
         let mut slices = Vec::with_capacity((1 << bits) + 1);
         let mut cells = Vec::with_capacity(ends.len() * stride);
