@@ -35,6 +35,9 @@ mod placement;
 mod membership;
 
 #[cfg(feature = "cli")]
+mod handoff;
+
+#[cfg(feature = "cli")]
 mod api;
 
 #[cfg(feature = "cli")]

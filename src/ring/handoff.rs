@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::error::require;
-use super::{Error, MemberId, Table};
+use super::{Document, Error, MemberId, Table};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Handoff {
@@ -68,13 +68,18 @@ impl Transfer {
     }
 }
 
-impl Handoff {
-    /// The members that must confirm before `table` is switched.
-    pub(crate) fn fetchers(&self, table: &Table) -> BTreeSet<MemberId> {
+impl Document {
+    /// The members that must confirm before the table is switched.
+    pub(crate) fn fetchers(&self) -> BTreeSet<MemberId> {
+        let Some((table, handoff)) = self.table.as_ref().zip(self.handoff.as_ref()) else {
+            return BTreeSet::new();
+        };
         let of_one = |transfer: &Transfer| transfer.fetchers(table.row(transfer.range as usize));
-        self.transfers.iter().flat_map(of_one).collect()
+        handoff.transfers.iter().flat_map(of_one).collect()
     }
+}
 
+impl Handoff {
     pub(crate) fn transfer_of(&self, range: usize) -> Option<Transfer> {
         let found = self
             .transfers

@@ -137,12 +137,11 @@ async fn confirm(
         body.map_err(|error| Refusal(error.status(), error.body_text()))?;
     let ring = loaded(&handoffs.current)?;
     let document = ring.document();
-    let receives = |me: MemberId| match (&document.handoff, &document.table) {
-        (Some(handoff), Some(table)) => {
-            handoff.id.as_ref() == Some(&id) && handoff.fetchers(table).contains(&me)
-        }
-        _ => false,
-    };
+    let current = document
+        .handoff
+        .as_ref()
+        .and_then(|handoff| handoff.id.as_ref());
+    let receives = |me: MemberId| current == Some(&id) && document.fetchers().contains(&me);
     if !ring.id_of(&member).is_some_and(receives) {
         return Err(Refusal(
             StatusCode::CONFLICT,

@@ -2,8 +2,9 @@
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 
-use super::advance::Waiting;
-use super::{Findings, Input, Problem, Published, clock, scaling, some_of};
+use super::step::Waiting;
+use super::timers::Timer;
+use super::{Decision, Input, Problem, Published, clock, scaling, some_of};
 use crate::api::annotations::LOST;
 use crate::api::percent;
 use crate::membership::{Guard, Moment, Survey};
@@ -36,18 +37,18 @@ pub(super) fn of_stalled(problem: &Problem) -> Vec<Verdict> {
 
 pub(super) fn of_ring(
     input: &Input,
-    published: &Published,
+    decision: &Decision,
     report: &Report,
     survey: &Survey,
-    findings: &Findings,
+    settling: bool,
 ) -> Vec<Verdict> {
+    let published = &decision.ring;
     let document = published.ring.document();
-    let unready = findings
+    let unready = decision
         .problem
         .clone()
-        .or_else(|| unusable(document, findings));
-    let reconciling =
-        reconciling(input, published, findings).filter(|_| findings.problem.is_none());
+        .or_else(|| unusable(document, settling));
+    let reconciling = reconciling(input, decision, settling).filter(|_| decision.problem.is_none());
     vec![
         (
             "Ready",
@@ -58,7 +59,7 @@ pub(super) fn of_ring(
         when(
             "Reconciling",
             reconciling,
-            if findings.problem.is_some() {
+            if decision.problem.is_some() {
                 "Stalled"
             } else if input.settings.paused {
                 "Paused"
@@ -68,10 +69,10 @@ pub(super) fn of_ring(
         ),
         when(
             "Stalled",
-            findings
+            decision
                 .problem
                 .clone()
-                .or_else(|| stuck(input, document, findings)),
+                .or_else(|| stuck(input, document, decision)),
             "Progressing",
         ),
     ]
@@ -104,10 +105,10 @@ pub(super) fn stamp(
     verdicts.into_iter().map(condition).collect()
 }
 
-fn unusable(document: &Document, findings: &Findings) -> Option<Problem> {
+fn unusable(document: &Document, settling: bool) -> Option<Problem> {
     if document.members.iter().any(|member| member.is_up()) {
         None
-    } else if findings.checkpoint.settling.is_some() {
+    } else if settling {
         Some(Problem::new(
             "Settling",
             "pods are serving, and join once settleTime has passed",
@@ -184,7 +185,8 @@ fn degraded(document: &Document, survey: &Survey) -> Option<Problem> {
     )
 }
 
-fn reconciling(input: &Input, published: &Published, findings: &Findings) -> Option<Problem> {
+fn reconciling(input: &Input, decision: &Decision, settling: bool) -> Option<Problem> {
+    let published = &decision.ring;
     let left = published.notes.remaining.unwrap_or_default();
     let progress = format!(
         "{} of the copies to move, in {} more steps",
@@ -197,7 +199,7 @@ fn reconciling(input: &Input, published: &Published, findings: &Findings) -> Opt
         .handoff
         .as_ref()
         .map(|handoff| handoff.phase);
-    Some(match (&findings.waiting, phase) {
+    Some(match (&decision.waiting, phase) {
         // A pause is what was asked for, and a deploy that waits on this condition must not hang on it.
         (Some(Waiting::Unpause), _) => return None,
         (Some(Waiting::Receivers { names, .. }), _) => Problem::new(
@@ -215,7 +217,7 @@ fn reconciling(input: &Input, published: &Published, findings: &Findings) -> Opt
             "Rebalancing",
             format!("giving routers an interval to catch up; {progress}"),
         ),
-        (None, _) if findings.checkpoint.settling.is_some() => Problem::new(
+        (None, _) if settling => Problem::new(
             "Settling",
             "the members have changed; waiting for settleTime",
         ),
@@ -238,8 +240,12 @@ fn reconciling(input: &Input, published: &Published, findings: &Findings) -> Opt
     })
 }
 
-fn stuck(input: &Input, document: &Document, findings: &Findings) -> Option<Problem> {
-    let Some(Waiting::Receivers { names, stuck: true }) = &findings.waiting else {
+fn stuck(input: &Input, document: &Document, decision: &Decision) -> Option<Problem> {
+    let Some(Waiting::Receivers {
+        names,
+        patience: Timer::Over,
+    }) = &decision.waiting
+    else {
         return None;
     };
     let wanted = match document

@@ -1,7 +1,6 @@
 //! What is worth an Event. Each is told once.
 
 use super::{Input, Published, fingerprint, some_of};
-use crate::api::status::Checkpoint;
 use crate::api::{HashRingStatus, annotations, percent};
 use crate::membership::{Annotation, BadAnnotation, Survey};
 use crate::ring::Document;
@@ -84,30 +83,25 @@ pub(super) fn of_conditions(previous: &HashRingStatus, next: &HashRingStatus) ->
         .collect()
 }
 
-pub(super) fn of_annotations(
-    input: &Input,
-    survey: &Survey,
-    checkpoint: &mut Checkpoint,
-) -> Vec<Event> {
-    let told = input
-        .status
-        .checkpoint
-        .as_ref()
-        .map_or(&[][..], |checkpoint| &checkpoint.warnings);
-    let mut events = Vec::new();
-    for BadAnnotation { pod, field, value } in survey.bad_annotations.iter().take(MOST_WARNINGS) {
+/// The Events that are new, and the fingerprints of all, by which they are known as told.
+pub(super) fn of_annotations(input: &Input, survey: &Survey) -> (Vec<Event>, Vec<String>) {
+    let note = |BadAnnotation { pod, field, value }: &BadAnnotation| {
         let (key, expected) = match field {
             Annotation::Weight => (annotations::WEIGHT, "a positive number"),
             Annotation::Drain => (annotations::DRAIN, "\"true\" or \"false\""),
         };
-        let note = format!(
+        format!(
             "pod {pod}: {key} must be {expected}, not {:?}; the last good value is kept",
             format!("{value:.64}")
-        );
-        checkpoint.warnings.push(fingerprint(&note));
-        if !told.contains(&fingerprint(&note)) {
-            events.push(Event::warning("BadAnnotation", note));
-        }
-    }
-    events
+        )
+    };
+    let notes = survey.bad_annotations.iter().take(MOST_WARNINGS).map(note);
+    let told = input.checkpoint().map_or(&[][..], |known| &known.warnings);
+    let events = (notes.clone())
+        .filter(|note| !told.contains(&fingerprint(note)))
+        .map(|note| Event::warning("BadAnnotation", note));
+    (
+        events.collect(),
+        notes.map(|note| fingerprint(&note)).collect(),
+    )
 }

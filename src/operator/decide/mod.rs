@@ -1,15 +1,16 @@
 //! The reconcile, as a pure function: `(spec, observations, previous ring, now)` in, and
 //! `(ring, status, next deadline)` out. It keeps no state, so a restart loses none.
 
-mod advance;
 mod clock;
 mod conditions;
 mod events;
+mod plan;
 mod scaling;
-mod settling;
 #[cfg(test)]
 mod simulation;
 mod status;
+mod step;
+mod timers;
 
 use std::collections::BTreeMap;
 
@@ -17,12 +18,12 @@ use super::published::{Notes, Published};
 use crate::api::status::Checkpoint;
 use crate::api::{HashRingStatus, Settings, Source};
 use crate::membership::{self, Labels, Memory, Moment, Observations, Survey};
-use crate::placement::report::Report;
 use crate::placement::{self, Refusal};
 use crate::ring::{Document, Member, Ring};
-use advance::Waiting;
 pub(super) use clock::{micro_time, now};
 pub(super) use events::Event;
+use step::{Step, Waiting};
+use timers::Timers;
 
 #[derive(Debug)]
 pub(super) struct Input<'a> {
@@ -88,30 +89,39 @@ impl From<Refusal> for Problem {
     }
 }
 
-/// What one reconcile has found out so far.
-#[derive(Debug, Default)]
-struct Findings {
-    problem: Option<Problem>,
-    waiting: Option<Waiting>,
-    checkpoint: Checkpoint,
-    deadline: Option<Moment>,
+impl Input<'_> {
+    fn checkpoint(&self) -> Option<&Checkpoint> {
+        self.status.checkpoint.as_ref()
+    }
 }
 
-impl Findings {
-    /// Whether a moment has come. If not, the ring is looked at again then.
-    fn is_due(&mut self, moment: Moment, now: Moment) -> bool {
-        if moment > now {
-            self.deadline = self.deadline.into_iter().chain([moment]).min();
-        }
-        moment <= now
-    }
+/// What the stages have decided, for status to tell.
+#[derive(Debug)]
+struct Decision {
+    ring: Published,
+    waiting: Option<Waiting>,
+    problem: Option<Problem>,
 }
 
 pub(super) fn decide(input: &Input) -> Outcome {
-    match try_decide(input) {
-        Ok(outcome) => outcome,
-        Err(refusal) => stalled(input.status, input.generation, &refusal.into(), input.now),
-    }
+    let outcome = match input.previous {
+        Some(previous) => stages(input, previous),
+        None => blank_ring(input).and_then(|blank| stages(input, &blank)),
+    };
+    outcome.unwrap_or_else(|refusal| {
+        stalled(input.status, input.generation, &refusal.into(), input.now)
+    })
+}
+
+fn stages(input: &Input, previous: &Published) -> Result<Outcome, Refusal> {
+    placement::check_carries_over(previous.ring.document(), &input.settings.scheme)?;
+    let survey = members(input, previous);
+    let timers = Timers::read(input, previous, &survey);
+    let decision = next_ring(input, previous, &survey, &timers)?;
+    let resize = scaling::resize(input, previous, &timers);
+    Ok(status::outcome(
+        input, previous, &survey, timers, decision, resize,
+    ))
 }
 
 /// The outcome for a ring that must not be touched at all.
@@ -143,73 +153,6 @@ pub(super) fn stalled(
     }
 }
 
-fn try_decide(input: &Input) -> Result<Outcome, Refusal> {
-    let blank;
-    let previous = match input.previous {
-        Some(previous) => previous,
-        None => {
-            blank = blank_ring(input)?;
-            &blank
-        }
-    };
-    placement::check_carries_over(previous.ring.document(), &input.settings.scheme)?;
-    let survey = survey(input, previous);
-    let mut findings = Findings {
-        problem: input.obstacle.cloned(),
-        deadline: survey.deadline,
-        ..Findings::default()
-    };
-    findings.checkpoint.config_map_uid = input
-        .status
-        .checkpoint
-        .as_ref()
-        .and_then(|checkpoint| checkpoint.config_map_uid.clone());
-    settling::note_step(input, previous, &mut findings);
-    if let Some(pod) = &survey.without_ordinal {
-        let message =
-            format!("Jump needs the pods of one StatefulSet, and {pod:?} is not among them");
-        findings
-            .problem
-            .get_or_insert(Problem::new("JumpNeedsOrdinals", message));
-    }
-
-    let next = next_ring(input, previous, &survey, &mut findings)?;
-    let resize = scaling::resize(input, previous, &mut findings);
-    if next.notes.step != previous.notes.step {
-        findings.checkpoint.step = None;
-    }
-    let report = Report::of(&next.ring);
-    let ring_events = events::of_ring(previous, &next);
-    let mut status_events = events::of_annotations(input, &survey, &mut findings.checkpoint);
-    let status = status::of(input, &next, &report, &survey, &findings);
-    status_events.extend(events::of_conditions(input.status, &status));
-
-    let gauges = Gauges {
-        imbalance: report.imbalance,
-        last_moved: next
-            .ring
-            .document()
-            .last_change
-            .as_ref()
-            .map_or(0.0, |change| change.copies_moved),
-        remaining: next.notes.remaining.map_or(0.0, |distance| distance.share),
-    };
-    // A ring with no members is published too, once it is clear that none is on its way: a sidecar
-    // in a member's own pod needs something to load before that pod can serve.
-    let premature = next.ring.members().is_empty()
-        && input.previous.is_none()
-        && (findings.checkpoint.settling.is_some() || findings.problem.is_some());
-    Ok(Outcome {
-        ring: (!premature).then_some(next),
-        status,
-        ring_events,
-        status_events,
-        resize,
-        deadline: findings.deadline,
-        gauges,
-    })
-}
-
 fn blank_ring(input: &Input) -> Result<Published, Refusal> {
     // Should every copy of a ring be lost, its revisions at least do not start again.
     let revision = input
@@ -228,7 +171,7 @@ fn blank_ring(input: &Input) -> Result<Published, Refusal> {
     })
 }
 
-fn survey(input: &Input, previous: &Published) -> Survey {
+fn members(input: &Input, previous: &Published) -> Survey {
     let members = previous.ring.members();
     match &input.settings.source {
         Source::Members(listed) => membership::survey_list(listed, members, &input.seen.lost),
@@ -247,36 +190,51 @@ fn next_ring(
     input: &Input,
     previous: &Published,
     survey: &Survey,
-    findings: &mut Findings,
-) -> Result<Published, Refusal> {
-    let current = Document {
-        members: survey.current.clone(),
-        ..previous.ring.document().clone()
-    };
-    let settled = settling::has_settled(input, &current, survey, findings);
-    let has_members = survey.wanted.iter().any(|member| !member.leaving);
-    if settled && has_members && findings.problem.is_none() {
-        let moved =
-            advance::advance(input, &current, &previous.notes, survey, findings).and_then(|next| {
-                next.map(|(document, notes)| publish(input, previous, survey, document, notes))
-                    .transpose()
-            });
-        match moved {
-            Ok(Some(next)) => {
-                findings
-                    .checkpoint
-                    .settling
-                    .take_if(|_| roster(next.ring.members()) == roster(&survey.wanted));
-                return Ok(next);
-            }
-            Ok(None) => {}
-            Err(refusal) => findings.problem = Some(refusal.into()),
-        }
-    }
-    Ok(Published {
-        ring: Ring::new(current)?,
+    timers: &Timers,
+) -> Result<Decision, Refusal> {
+    let current = Step {
+        document: Document {
+            members: survey.current.clone(),
+            ..previous.ring.document().clone()
+        },
         notes: previous.notes.clone(),
-        memory: survey.memory.clone(),
+        waiting: None,
+    };
+    let stay = |waiting, problem| {
+        let ring = Published {
+            ring: Ring::new(current.document.clone())?,
+            notes: current.notes.clone(),
+            memory: survey.memory.clone(),
+        };
+        Ok(Decision {
+            ring,
+            waiting,
+            problem,
+        })
+    };
+    let problem = obstacle(input, survey);
+    if problem.is_some() || !timers.settled.is_over() || roster(&survey.wanted).is_empty() {
+        return stay(None, problem);
+    }
+    let moved = step::next(input, current.clone(), survey, timers).and_then(|next| {
+        if next.document == current.document && next.notes == current.notes {
+            return stay(next.waiting, None);
+        }
+        Ok(Decision {
+            ring: publish(input, previous, survey, next.document, next.notes)?,
+            waiting: next.waiting,
+            problem: None,
+        })
+    });
+    moved.or_else(|refusal| stay(None, Some(refusal.into())))
+}
+
+fn obstacle(input: &Input, survey: &Survey) -> Option<Problem> {
+    input.obstacle.cloned().or_else(|| {
+        let pod = survey.without_ordinal.as_ref()?;
+        let message =
+            format!("Jump needs the pods of one StatefulSet, and {pod:?} is not among them");
+        Some(Problem::new("JumpNeedsOrdinals", message))
     })
 }
 

@@ -1,7 +1,7 @@
 //! `spec.scale`: a StatefulSet grows at once, and shrinks only when its last pods hold nothing.
 
-use super::settling::routers_have_caught_up;
-use super::{Findings, Input, Problem, Published};
+use super::timers::Timers;
+use super::{Input, Problem, Published};
 use crate::api::spec::Mode;
 use crate::membership::{Size, Workload, ordinal};
 use crate::placement::steps;
@@ -13,16 +13,21 @@ pub(super) fn present_size(input: &Input) -> Option<Size> {
 }
 
 /// Goes by the ring that is already published, never by one that is about to be.
-pub(super) fn resize(input: &Input, published: &Published, findings: &mut Findings) -> Option<u32> {
-    let scale = input
-        .settings
-        .scale
-        .as_ref()
-        .filter(|_| input.obstacle.is_none())?;
+pub(super) fn resize(
+    input: &Input,
+    published: &Published,
+    timers: &Timers,
+) -> Result<Option<u32>, Problem> {
+    let scale = input.settings.scale.as_ref();
+    let Some((scale, size)) = scale
+        .filter(|_| input.obstacle.is_none())
+        .zip(present_size(input))
+    else {
+        return Ok(None);
+    };
     let (set, wanted) = (scale.stateful_set.as_str(), scale.replicas.unsigned_abs());
-    let size = present_size(input)?;
     if wanted >= size.replicas {
-        return (wanted > size.replicas).then_some(wanted);
+        return Ok((wanted > size.replicas).then_some(wanted));
     }
 
     let holders = steps::holders(published.ring.document());
@@ -35,10 +40,7 @@ pub(super) fn resize(input: &Input, published: &Published, findings: &mut Findin
         let message = format!(
             "spec.scale.statefulSet: none of the ring's members is a pod of {set:?}, so it is not shrunk"
         );
-        findings
-            .problem
-            .get_or_insert(Problem::new("StatefulSetNotInRing", message));
-        return None;
+        return Err(Problem::new("StatefulSetNotInRing", message));
     }
     let kept = Size {
         replicas: wanted,
@@ -47,8 +49,6 @@ pub(super) fn resize(input: &Input, published: &Published, findings: &mut Findin
     .ordinals();
     let drained = input.previous_is_live && ordinals.iter().all(|number| kept.contains(number));
     // A lagging router may still be sending the leavers its requests.
-    let unused = drained
-        && (input.settings.mode == Mode::Immediate
-            || routers_have_caught_up(input, published.notes.step, findings));
-    unused.then_some(wanted)
+    let unused = input.settings.mode == Mode::Immediate || timers.interval.is_over();
+    Ok((drained && unused).then_some(wanted))
 }

@@ -1,7 +1,11 @@
-//! A HashRing's status, from the ring that is being published.
+//! The last stage: status, Events and the next deadline, from the ring that is being published.
 
-use super::advance::Waiting;
-use super::{Findings, Input, Published, clock, conditions, scaling};
+use super::step::Waiting;
+use super::timers::Timers;
+use super::{
+    Decision, Gauges, Input, Outcome, Problem, Published, clock, conditions, events, roster,
+    scaling,
+};
 use crate::api::status::{
     Checkpoint, LastChange, MemberOwnership, Ownership, Progress, ZoneOwnership,
 };
@@ -13,17 +17,78 @@ use crate::ring::Ring;
 /// Keeps status small however large the ring is.
 const LISTED: usize = 32;
 
-pub(super) fn of(
+pub(super) fn outcome(
     input: &Input,
-    published: &Published,
+    previous: &Published,
+    survey: &Survey,
+    timers: Timers,
+    mut decision: Decision,
+    resize: Result<Option<u32>, Problem>,
+) -> Outcome {
+    decision.problem = decision.problem.or(resize.clone().err());
+    let next = &decision.ring;
+    let patience = match &decision.waiting {
+        Some(Waiting::Receivers { patience, .. }) => patience.deadline(),
+        _ => None,
+    };
+    let deadlines = [timers.settled, timers.interval].map(|timer| timer.deadline());
+    let deadlines = deadlines.into_iter().chain([survey.deadline, patience]);
+
+    let (mut status_events, warnings) = events::of_annotations(input, survey);
+    let checkpoint = Checkpoint {
+        config_map_uid: input
+            .checkpoint()
+            .and_then(|known| known.config_map_uid.clone()),
+        settling: (timers.settling)
+            .filter(|_| roster(next.ring.members()) != roster(&survey.wanted)),
+        step: timers
+            .step
+            .filter(|_| next.notes.step == previous.notes.step),
+        warnings,
+    };
+    // A ring with no members is published too, once it is clear that none is on its way: a sidecar
+    // in a member's own pod needs something to load before that pod can serve.
+    let premature = next.ring.members().is_empty()
+        && input.previous.is_none()
+        && (checkpoint.settling.is_some() || decision.problem.is_some());
+
+    let report = Report::of(&next.ring);
+    let status = of(input, &decision, &report, survey, checkpoint);
+    status_events.extend(events::of_conditions(input.status, &status));
+    let last_change = next.ring.document().last_change.as_ref();
+    Outcome {
+        status,
+        ring_events: events::of_ring(previous, next),
+        status_events,
+        resize: resize.unwrap_or_default(),
+        deadline: deadlines.flatten().min(),
+        gauges: Gauges {
+            imbalance: report.imbalance,
+            last_moved: last_change.map_or(0.0, |change| change.copies_moved),
+            remaining: next.notes.remaining.map_or(0.0, |distance| distance.share),
+        },
+        ring: (!premature).then_some(decision.ring),
+    }
+}
+
+fn of(
+    input: &Input,
+    decision: &Decision,
     report: &Report,
     survey: &Survey,
-    findings: &Findings,
+    checkpoint: Checkpoint,
 ) -> HashRingStatus {
+    let published = &decision.ring;
     let document = published.ring.document();
     let members = document.roster().count();
     let up = document.roster().filter(|member| member.is_up()).count();
-    let conditions = conditions::of_ring(input, published, report, survey, findings);
+    let conditions = conditions::of_ring(
+        input,
+        decision,
+        report,
+        survey,
+        checkpoint.settling.is_some(),
+    );
     HashRingStatus {
         observed_generation: input.generation,
         revision: Some(document.revision.cast_signed()),
@@ -54,7 +119,7 @@ pub(super) fn of(
                 .handoff
                 .as_ref()
                 .and_then(|handoff| handoff.id.clone()),
-            waiting_for: match &findings.waiting {
+            waiting_for: match &decision.waiting {
                 Some(Waiting::Receivers { names, .. }) => {
                     names.iter().take(LISTED).cloned().collect()
                 }
@@ -69,8 +134,7 @@ pub(super) fn of(
             input.generation,
             input.now,
         ),
-        checkpoint: Some(findings.checkpoint.clone())
-            .filter(|checkpoint| *checkpoint != Checkpoint::default()),
+        checkpoint: Some(checkpoint).filter(|checkpoint| *checkpoint != Checkpoint::default()),
     }
 }
 
