@@ -1,7 +1,7 @@
 PYTHON_BIN := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/hashring-operator/venv/bin
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
-.PHONY: demo test lint generate bench tools
+.PHONY: demo test test-pure lint generate bench tools
 
 demo:
 	@scripts/demo.sh
@@ -9,6 +9,9 @@ demo:
 test: tools
 	@echo "Building the tests (a few minutes the first time)"
 	cargo test --locked --no-fail-fast
+
+test-pure:
+	cargo test --locked --lib -- --skip exhaustively
 
 lint: tools
 	cargo fmt --check

@@ -14,6 +14,11 @@ pub(crate) const CONFIRMATION_PREFIX: &str = "handoff.hashring.dev/";
 /// The key whose value confirms a handoff. On a pod the `subject` is the ring. A member without
 /// a pod confirms on the HashRing, and the `subject` is the member.
 pub(crate) fn confirmation(subject: &str) -> String {
+    format!("{CONFIRMATION_PREFIX}{}", key_for(subject))
+}
+
+/// A name as it is if it can end the key of an annotation, or else its hash.
+pub(super) fn key_for(subject: &str) -> String {
     let plain = |letter: char| letter.is_ascii_alphanumeric();
     let fits_a_key = subject.len() <= 63
         && subject.starts_with(plain)
@@ -22,8 +27,8 @@ pub(crate) fn confirmation(subject: &str) -> String {
             .chars()
             .all(|letter| plain(letter) || "-_.".contains(letter));
     if fits_a_key {
-        format!("{CONFIRMATION_PREFIX}{subject}")
+        subject.into()
     } else {
-        format!("{CONFIRMATION_PREFIX}{:016x}", xxh3_64(subject.as_bytes()))
+        format!("{:016x}", xxh3_64(subject.as_bytes()))
     }
 }

@@ -1,6 +1,7 @@
 //! The `HashRing` resource, and the names that go with it.
 
 pub(crate) mod annotations;
+pub(crate) mod confirmations;
 pub(crate) mod crd;
 pub(crate) mod duration;
 pub(crate) mod reference;
@@ -21,10 +22,15 @@ pub(crate) fn default_config_map_name(ring: &str) -> String {
     format!("{ring}-ring")
 }
 
+impl HashRingSpec {
+    pub(crate) fn config_map_name(&self, ring: &str) -> String {
+        (self.config_map_name.clone()).unwrap_or_else(|| default_config_map_name(ring))
+    }
+}
+
 impl HashRing {
     pub(crate) fn config_map_name(&self) -> String {
-        let default = || default_config_map_name(self.metadata.name.as_deref().unwrap_or_default());
-        self.spec.config_map_name.clone().unwrap_or_else(default)
+        (self.spec).config_map_name(self.metadata.name.as_deref().unwrap_or_default())
     }
 }
 

@@ -51,7 +51,7 @@ pub(crate) fn markdown() -> String {
         "\n## Annotations\n\n| On | Annotation | Meaning |\n|---|---|---|\n\
          | Pod | `{WEIGHT}` | Its capacity relative to the others: a positive number, 1 by default. |\n\
          | Pod | `{DRAIN}` | `\"true\"` moves its ranges to other members. |\n\
-         | Pod | `{CONFIRMATION_PREFIX}<ring>` | The id of the handoff whose data it has fetched. |\n\
+         | Pod | `{CONFIRMATION_PREFIX}<ring>` | The id of the handoff whose data it has fetched, for a store that does not [confirm through the ring's ConfigMap](stores.md#confirming). |\n\
          | HashRing | `{CONFIRMATION_PREFIX}<member>` | The same, for a member without a pod. |\n\
          | HashRing | `{LOST}` | Members that are not coming back, separated by commas. They are removed at once while they are down, whatever `maxRemovePercent` says. |\n\
          \n## status\n\n| Field | Type | Meaning |\n|---|---|---|\n"

@@ -5,7 +5,8 @@ use std::collections::{BTreeSet, HashSet};
 use std::time::Duration;
 
 use super::duration;
-use super::spec::{FixedMember, HashRingSpec, Mode, Scale, ServiceReference};
+use super::spec::{DeletionPolicy, FixedMember, HashRingSpec, Mode, Scale, ServiceReference};
+use crate::membership::storage::Storage;
 use crate::membership::{Rules, ZONE_LABEL};
 use crate::placement::Request;
 use crate::ring::{Algorithm, MAX_LEVELS, MAX_MEMBERS, Member, Scheme, check_name, check_weight};
@@ -18,6 +19,8 @@ pub(crate) struct Settings {
     pub mode: Mode,
     pub max_move_percent: u8,
     pub interval: Duration,
+    pub storage: Storage,
+    pub deletion_policy: DeletionPolicy,
     pub scale: Option<Scale>,
     pub paused: bool,
 }
@@ -81,6 +84,11 @@ impl HashRingSpec {
                 .map_err(at("rebalance.maxMovePercent"))?,
             interval: duration::parse(&self.rebalance.interval)
                 .map_err(at("rebalance.interval"))?,
+            storage: self.storage,
+            deletion_policy: self.deletion_policy.unwrap_or(match self.rebalance.mode {
+                Mode::Immediate => DeletionPolicy::Delete,
+                _ => DeletionPolicy::Retain,
+            }),
             scale: self.scale.clone(),
             paused: self.paused,
         })

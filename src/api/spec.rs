@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{HashRingStatus, duration};
 use crate::membership::ZONE_LABEL;
+use crate::membership::storage::Storage;
 use crate::ring::{Algorithm, Dialect, Hash, Policy, Scheme};
 
 const OBJECT_NAME: &str = r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$";
@@ -72,7 +73,7 @@ pub(crate) struct HashRingSpec {
     #[schemars(length(min = 1, max = 2000))]
     #[x_kube(merge_strategy = ListMerge::Map(vec!["name".into()]))]
     pub members: Option<Vec<FixedMember>>,
-    /// How many members hold each key. With fewer members than this, every member holds every key.
+    /// How many copies each key has. With fewer members than this, every member owns every key.
     #[serde(default = "one_replica")]
     #[schemars(range(min = 1, max = 9))]
     pub replication_factor: i32,
@@ -105,10 +106,16 @@ pub(crate) struct HashRingSpec {
     /// How ownership moves when the members change.
     #[serde(default)]
     pub rebalance: Rebalance,
+    /// When a member of an Acknowledged or Fenced ring is known to hold nothing. Persistent: when its volume claim is a new object. Ephemeral: whenever its pod or its process is new.
+    #[serde(default)]
+    pub storage: Storage,
+    /// Retain keeps the history when the HashRing is deleted, and the next ring of this name carries on from it. Defaults to Delete for Immediate rings, and to Retain for the others.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub deletion_policy: Option<DeletionPolicy>,
     /// Lets `kubectl scale hashring` resize a StatefulSet safely. Needs the chart value `rbac.scaleStatefulSets`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub scale: Option<Scale>,
-    /// Freezes ownership. Health and addresses are still published.
+    /// Freezes ownership. Health and addresses are still published, and empty members are still refilled.
     #[serde(default)]
     pub paused: bool,
     /// The ConfigMap that the ring is published in. Defaults to `<name>-ring`. Immutable.
@@ -197,12 +204,12 @@ pub(crate) struct Membership {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub(crate) struct Rebalance {
-    /// Immediate moves everything at once. Paced moves in steps. Acknowledged moves in steps, and switches each only after its receivers confirm that they have the data.
+    /// Immediate moves everything at once. Paced moves in steps. Acknowledged moves in steps, and switches each only after its receivers confirm that they have the data. Fenced does the same without waiting for routers, since members refuse those that are late.
     pub mode: Mode,
     /// The share of all copies that one step may move.
     #[schemars(range(min = 1, max = 100))]
     pub max_move_percent: i32,
-    /// The time between steps, which must be the longest that a router may lag. A mounted ConfigMap lags by up to 90 seconds.
+    /// The time between steps, which must be the longest that a router may lag. A mounted ConfigMap lags by up to 90 seconds. Fenced does not wait for it. A handoff that waits five times as long for a member is reported as stuck.
     #[schemars(pattern(duration::PATTERN))]
     pub interval: String,
 }
@@ -213,6 +220,20 @@ pub(crate) enum Mode {
     Immediate,
     Paced,
     Acknowledged,
+    Fenced,
+}
+
+impl Mode {
+    /// Whether copies move by handoff, so that the ring knows who holds them.
+    pub(crate) fn hands_off(self) -> bool {
+        matches!(self, Self::Acknowledged | Self::Fenced)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub(crate) enum DeletionPolicy {
+    Retain,
+    Delete,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

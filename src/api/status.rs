@@ -17,6 +17,9 @@ pub(crate) struct HashRingStatus {
     /// Counts changes of ownership.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub revision: Option<i64>,
+    /// Rises with every change of the table or the handoff.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub epoch: Option<i64>,
     /// How many members the ring has, not counting those that are leaving.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub members: Option<i32>,
@@ -26,6 +29,9 @@ pub(crate) struct HashRingStatus {
     /// Both counts, as `5/6`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub up: Option<String>,
+    /// The keys, by how many of their holders are up.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub copies: Option<KeyCopies>,
     /// How many zones the members are in.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub zones: Option<i32>,
@@ -41,7 +47,7 @@ pub(crate) struct HashRingStatus {
     /// Who holds what.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ownership: Option<Ownership>,
-    /// Present while ownership is moving in steps.
+    /// Present while ownership is moving in steps, or a member is being refilled.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rebalance: Option<Progress>,
     /// With `spec.scale`: the StatefulSet's present size.
@@ -65,12 +71,24 @@ pub(crate) struct LastChange {
     /// When it was made.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub time: Option<Time>,
-    /// The share of all copies that got a new holder.
+    /// The share of all copies that got a new owner.
     pub copies_moved: String,
     /// The sum of the shares that grew, which is the least that could have moved.
     pub least_possible: String,
     /// The share of the keys that got a new primary.
     pub primaries_moved: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct KeyCopies {
+    /// The share of the keys that have `replicationFactor` copies up.
+    pub all: String,
+    /// Those that have fewer, but a quorum for reads and for writes.
+    pub quorum: String,
+    /// Those that have at least one, but no quorum.
+    pub one: String,
+    /// Those that have none up.
+    pub none: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -105,6 +123,9 @@ pub(crate) struct MemberOwnership {
     pub state: String,
     /// The share of the keys that it has a copy of.
     pub holds: String,
+    /// The share of the keys that it owns and has no copy of.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub missing: Option<String>,
     /// What it should hold, given the weights and the spread.
     pub fair_share: String,
     /// The share of the keys that it is the primary of.
@@ -124,7 +145,7 @@ pub(crate) struct Progress {
     /// What a receiver quotes to confirm.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub handoff_id: Option<String>,
-    /// The receivers that have not confirmed, up to 32.
+    /// The members that have not confirmed, up to 32.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub waiting_for: Vec<String>,
 }
@@ -141,6 +162,15 @@ pub(crate) struct Checkpoint {
     /// The last step, which the next must be an `interval` after.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub step: Option<PublishedStep>,
+    /// Since when that step has been waiting for members.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub waiting: Option<PublishedStep>,
+    /// Since when a new ring has been waiting for its workload to start.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub forming_since: Option<MicroTime>,
+    /// The clock that the timers were started by.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub clock: Option<TimersClock>,
     /// The bad annotations that have had their Event.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
@@ -164,4 +194,13 @@ pub(crate) struct PublishedStep {
     pub number: i64,
     /// When the operator first read it back from the ConfigMap.
     pub seen_at: MicroTime,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct TimersClock {
+    /// When its machine started, by that clock. Another clock gives another answer.
+    pub booted_at: MicroTime,
+    /// Since when it has kept the timers.
+    pub since: MicroTime,
 }

@@ -42,6 +42,10 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
             Document {
                 name,
                 pods: false,
+                // What an operator knew of the running members is not true of a file.
+                epoch: None,
+                fencing: None,
+                missing: Default::default(),
                 ..target
             },
         )

@@ -153,7 +153,7 @@ impl Progress {
             holds: ring
                 .id_of(member)
                 .map_or(0.0, |id| Report::of(ring).members[usize::from(id)].holds),
-            drained: !steps::holders(ring.document()).contains(member),
+            drained: !steps::in_use(ring.document()).contains(member),
             note: paused
                 .or_else(|| message("Stalled"))
                 .or_else(|| message("Reconciling")),

@@ -34,8 +34,12 @@ struct Entry {
 
 pub(super) fn run(options: &Options) -> anyhow::Result<()> {
     let recorded = live::with_client(&options.cluster, async |client| {
-        live::resource(&client, &options.name).await?;
-        Ok(history::fetch(&client, client.default_namespace(), &options.name).await?)
+        let recorded = history::fetch(&client, client.default_namespace(), &options.name).await?;
+        // A retained history has no HashRing.
+        if recorded.is_empty() {
+            live::resource(&client, &options.name).await?;
+        }
+        Ok(recorded)
     })?;
     let mut states = recorded
         .iter()

@@ -68,8 +68,11 @@ impl<W: Write> Printer<'_, W> {
             "a key may have {MAX_KEY_BYTES} bytes at most"
         );
         if self.format == Format::Json {
-            self.out
-                .write_all(&serde_json::to_vec(&Lookup::of(self.ring, key))?)?;
+            self.out.write_all(&serde_json::to_vec(&Lookup::of(
+                self.ring,
+                key,
+                Default::default(),
+            ))?)?;
         } else {
             self.out.write_all(key)?;
             self.ring

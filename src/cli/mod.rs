@@ -10,6 +10,7 @@ mod lookup;
 mod output;
 mod plan;
 mod ranges;
+mod refill;
 mod view;
 
 use std::io::ErrorKind;
@@ -50,7 +51,7 @@ enum Command {
   hashring lookup cache user:42 user:43
   hashring lookup --ring-file ring.json < keys.txt")]
     Lookup(lookup::Options),
-    /// Print each range's first and last position with its replicas
+    /// Print each range's first and last position with its holders
     #[command(after_help = "Examples:
   hashring ranges cache --member cache-0
   hashring ranges --ring-file ring.json -o json")]
@@ -76,6 +77,11 @@ enum Command {
   hashring drain cache cache-4
   hashring drain cache cache-4 --undo")]
     Drain(drain::Options),
+    /// Say that a member has lost its data, so that it is not read until it has been refilled
+    #[command(after_help = "Examples:
+  hashring refill kv kv-4
+  hashring refill kv kv-4 --accept")]
+    Refill(refill::Options),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(hashring completions bash)")]
     Completions {
@@ -131,6 +137,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::History(options) => history::run(&options),
         Command::Plan(options) => plan::run(&options),
         Command::Drain(options) => drain::run(&options),
+        Command::Refill(options) => refill::run(&options),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "hashring", &mut script);

@@ -65,9 +65,15 @@ fn plan(settings: &Settings, ring: &Ring, size: usize) -> anyhow::Result<Plan> {
     let steps = match settings.mode {
         Mode::Immediate => 1,
         _ => {
-            steps::route(request, &current, &target, settings.max_move_percent)?
-                .distance
-                .steps
+            steps::route(
+                request,
+                &current,
+                &target,
+                settings.max_move_percent,
+                |_, _| false,
+            )?
+            .distance
+            .steps
         }
     };
     let next = placement::succeed(ring, target)?;
@@ -76,10 +82,10 @@ fn plan(settings: &Settings, ring: &Ring, size: usize) -> anyhow::Result<Plan> {
     } else {
         steps
     };
-    let intervals = if settings.mode == Mode::Acknowledged {
-        2 * steps
-    } else {
-        steps.saturating_sub(1)
+    let intervals = match settings.mode {
+        Mode::Fenced => 0,
+        Mode::Acknowledged => 2 * steps,
+        Mode::Immediate | Mode::Paced => steps.saturating_sub(1),
     };
     let joiners = members
         .iter()

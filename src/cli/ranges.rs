@@ -36,9 +36,8 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
     let mut out = BufWriter::new(std::io::stdout().lock());
     for span in spans {
         write!(out, "{}\t{}", ring.token(span.first), ring.token(span.last))?;
-        span.replicas
-            .iter()
-            .try_for_each(|&id| write!(out, "\t{}", ring.member(id).name))?;
+        let (holders, _) = views::holders_and_missing(&ring, span);
+        (holders.iter()).try_for_each(|name| write!(out, "\t{name}"))?;
         writeln!(out)?;
     }
     Ok(out.flush()?)

@@ -9,6 +9,7 @@ mod failures;
 mod moment;
 mod observed;
 mod pods;
+pub(crate) mod storage;
 #[cfg(test)]
 mod tests;
 mod workloads;
@@ -19,7 +20,8 @@ use std::time::Duration;
 use crate::ring::{Member, State};
 pub(crate) use failures::Guard;
 pub(crate) use moment::Moment;
-pub(crate) use observed::{Endpoint, Labels, Observations, Pod, Size, Workload, ordinal};
+pub(crate) use observed::{Claim, Endpoint, Labels, Observations, Pod, Size, Workload, ordinal};
+use storage::{StorageChange, StorageId};
 
 pub(crate) const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 
@@ -41,6 +43,7 @@ pub(crate) struct Rules {
 pub(crate) struct Memory {
     pub down_since: BTreeMap<String, Moment>,
     pub workloads: BTreeMap<String, Workload>,
+    pub storage: BTreeMap<String, Vec<StorageId>>,
 }
 
 /// An annotation whose value was ignored.
@@ -66,6 +69,7 @@ pub(crate) struct Survey {
     /// The leavers whose pods are staying for now.
     pub drained: BTreeSet<String>,
     pub memory: Memory,
+    pub storage: StorageChange,
     pub bad_annotations: Vec<BadAnnotation>,
     /// Set while too many members are down for any to be removed.
     pub guard: Option<Guard>,

@@ -6,9 +6,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::StorageId;
+
 pub(crate) type Labels = BTreeMap<String, String>;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Observations {
     /// From all of the Service's slices, duplicates included.
     pub endpoints: Vec<Endpoint>,
@@ -16,6 +18,11 @@ pub(crate) struct Observations {
     /// The Service is not the one that the members came from, so those it lacks are not coming back.
     pub is_new_source: bool,
     pub pods: BTreeMap<String, Arc<Pod>>,
+    /// The pods' claims, by name.
+    pub claims: BTreeMap<String, Claim>,
+    /// Has each claim that a member is known to have had, if it still exists.
+    pub claims_by_id: BTreeMap<StorageId, Claim>,
+    pub claims_forbidden: bool,
     pub nodes: BTreeMap<String, Arc<Labels>>,
     /// The workloads that exist.
     pub sizes: BTreeMap<Workload, Size>,
@@ -48,6 +55,16 @@ pub(crate) struct Pod {
     pub drain: Option<String>,
     /// Its handoff annotations.
     pub confirmations: Labels,
+    /// The names of its volume claims.
+    pub claims: Vec<String>,
+    /// Of its containers, not counting init containers and sidecars among them.
+    pub restarts: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Claim {
+    pub id: StorageId,
+    pub deleting: bool,
 }
 
 /// What made a pod, which says whether its name comes back.

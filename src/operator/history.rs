@@ -12,16 +12,16 @@ use crate::process::cluster::{CallError, call};
 
 pub(super) const KEPT: usize = 10;
 
-pub(super) fn entry_name(ring: &str, epoch: u64) -> String {
-    format!("{ring}-ring-{epoch}")
+pub(super) fn entry_name(ring: &str, serial: u64) -> String {
+    format!("{ring}-ring-{serial}")
 }
 
 /// What is recorded of a state. The timers are left out: a member may have recovered and failed
 /// again by the time the record is needed.
 pub(super) fn record_of(published: &Published) -> Contents {
     let memory = Memory {
-        workloads: published.memory.workloads.clone(),
-        ..Memory::default()
+        down_since: Default::default(),
+        ..published.memory.clone()
     };
     Contents::of(published.ring.document(), &published.notes, &memory)
 }

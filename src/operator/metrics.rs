@@ -14,6 +14,7 @@ use prometheus_client::registry::Registry;
 use super::decide::Gauges;
 use super::watch::Key;
 use crate::api::HashRingStatus;
+use crate::handoff::Copies;
 
 type Counters = Family<[(&'static str, &'static str); 1], Counter>;
 
@@ -56,6 +57,7 @@ struct Rings(Mutex<BTreeMap<Key, RingSample>>);
 struct RingSample {
     gauges: [f64; RING_GAUGES.len()],
     conditions: [bool; CONDITIONS.len()],
+    copies: Option<Copies>,
 }
 
 /// While this lives, the process reports itself as the leader.
@@ -144,6 +146,7 @@ impl Metrics {
         };
         let count = |count: Option<i32>| f64::from(count.unwrap_or(0));
         let revision = status.revision.unwrap_or(0) as f64;
+        let copies = gauges.copies;
         let gauges = [
             revision,
             count(status.members),
@@ -157,6 +160,7 @@ impl Metrics {
             RingSample {
                 gauges,
                 conditions: CONDITIONS.map(holds),
+                copies,
             },
         );
     }
@@ -204,6 +208,30 @@ impl Collector for Rings {
                 family
                     .encode_family(&labels)?
                     .encode_gauge(&i64::from(holds))?;
+            }
+        }
+        let mut family = encoder.encode_descriptor(
+            "hashring_ring_keys_ratio",
+            "The share of the keys that have so many copies up.",
+            None,
+            MetricType::Gauge,
+        )?;
+        for (key, sample) in rings.iter() {
+            let shares = |it: Copies| {
+                [
+                    ("all", it.all),
+                    ("quorum", it.quorum),
+                    ("one", it.one),
+                    ("none", it.none),
+                ]
+            };
+            for (copies, share) in sample.copies.into_iter().flat_map(shares) {
+                let labels = [
+                    ("ring_namespace", key.namespace.as_str()),
+                    ("ring", &key.name),
+                    ("copies", copies),
+                ];
+                family.encode_family(&labels)?.encode_gauge(&share)?;
             }
         }
         Ok(())

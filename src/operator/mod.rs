@@ -15,6 +15,7 @@ mod observe;
 pub(crate) mod published;
 mod reconcile;
 mod recover;
+mod refresh;
 mod watch;
 mod workers;
 mod write;
@@ -84,6 +85,7 @@ struct Context {
     client: Client,
     options: Options,
     identity: String,
+    clock: decide::Clock,
     metrics: Arc<Metrics>,
     world: Mutex<World>,
 }
@@ -139,6 +141,7 @@ async fn serve(mut options: Options) -> anyhow::Result<()> {
                 client: client.clone(),
                 options: options.clone(),
                 identity: identity.clone(),
+                clock: decide::Clock::of_new_term(),
                 metrics: metrics.clone(),
                 world: Mutex::default(),
             };

@@ -8,14 +8,19 @@ use tokio::sync::Notify;
 use super::Options;
 use super::decide::Problem;
 use super::published::Published;
-use super::watch::{Key, Service, Slice, World};
+use super::watch::{Key, Service, Slice, StoredRing, World};
+use crate::api::confirmations::{self, Confirmations};
 use crate::api::spec::ServiceReference;
 use crate::api::{Settings, Source, annotations};
+use crate::membership::storage::Storage;
 use crate::membership::{Endpoint, Labels, Observations, Workload, ZONE_LABEL};
 
 #[derive(Debug, Default)]
 pub(super) struct View {
     pub seen: Observations,
+    pub confirmations: Confirmations,
+    /// The ConfigMap that they are in.
+    pub stored_confirmations: Option<Arc<StoredRing>>,
     pub obstacle: Option<Problem>,
     /// Of `spec.scale`'s StatefulSet: its pod selector and its resource version.
     pub selector: Option<String>,
@@ -43,12 +48,18 @@ impl Observer<'_> {
             .into_iter()
             .flat_map(|names| names.split(','));
         view.seen.lost = lost.map(|name| name.trim().to_owned()).collect();
+        if settings.mode.hands_off() {
+            self.confirmations(&mut view);
+        }
         let Source::Service(reference) = &settings.source else {
             return view;
         };
 
         self.endpoints(&mut view, reference, previous);
         self.pods(&mut view.seen, previous);
+        if settings.mode.hands_off() && settings.storage == Storage::Persistent {
+            self.claims(&mut view.seen, previous);
+        }
         let needs_nodes = settings
             .rules
             .topology_keys
@@ -99,7 +110,8 @@ impl Observer<'_> {
         }
         view.seen.prefers_ipv6 = service.is_some_and(|service| service.value.prefers_ipv6);
         view.seen.is_new_source = previous.is_some_and(|previous| {
-            previous.notes.service.as_ref() != Some(&reference.name) && previous.notes.epoch > 0
+            previous.notes.service.as_ref() != Some(&reference.name)
+                && !previous.notes.planned_for.is_empty()
         });
         view.obstacle = port.err();
     }
@@ -167,6 +179,48 @@ impl Observer<'_> {
             Some((workload.clone(), found?.value.size))
         };
         seen.sizes = workloads.into_iter().filter_map(size).collect();
+    }
+
+    fn confirmations(&mut self, view: &mut View) {
+        let key = self
+            .ring
+            .sibling(&confirmations::config_map_name(&self.ring.name));
+        let stored = self
+            .world
+            .config_maps
+            .read(&key, self.reader)
+            .map(|it| it.value);
+        // One that has a ring in it is some ring's `configMapName`.
+        view.stored_confirmations = stored.filter(|stored| {
+            stored.ownership.is_adoptable_by(&self.ring.name) && stored.contents.ring.is_empty()
+        });
+        if let Some(stored) = &view.stored_confirmations {
+            view.confirmations.uid.clone_from(&stored.ownership.uid);
+            view.confirmations.entries.clone_from(&stored.entries);
+        }
+    }
+
+    fn claims(&mut self, seen: &mut Observations, previous: Option<&Published>) {
+        let claims = &mut self.world.claims;
+        let names: BTreeSet<&String> = seen.pods.values().flat_map(|pod| &pod.claims).collect();
+        seen.claims_forbidden = !names.is_empty() && claims.is_forbidden(&self.ring.namespace);
+        let claim = |name: &String| {
+            let found = claims.read(&self.ring.sibling(name), self.reader)?;
+            Some((name.clone(), *found.value))
+        };
+        seen.claims = names.into_iter().filter_map(claim).collect();
+
+        let present: BTreeSet<_> = seen.claims.values().map(|claim| claim.id).collect();
+        let mut known = previous
+            .iter()
+            .flat_map(|it| it.memory.storage.values().flatten());
+        if known.any(|id| !present.contains(id)) {
+            let all = claims.in_namespace(self.ring);
+            seen.claims_by_id = all.map(|claim| (claim.id, *claim)).collect();
+        } else {
+            let own = seen.claims.values();
+            seen.claims_by_id = own.map(|claim| (claim.id, *claim)).collect();
+        }
     }
 
     fn scale_target(

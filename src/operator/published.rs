@@ -1,10 +1,11 @@
 //! A ring as the operator stores it: `ring.json` for routers, and its own notes in `state.json`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3;
 
+use crate::membership::storage::{Storage, StorageId};
 use crate::membership::{Memory, Moment, Workload};
 use crate::placement::steps::Distance;
 use crate::ring::{self, Document, Ring};
@@ -20,7 +21,8 @@ pub(crate) struct Published {
 #[serde(rename_all = "camelCase", default)]
 pub(crate) struct Notes {
     /// Counts every change but those of health and address. Each has an entry in the history.
-    pub epoch: u64,
+    #[serde(rename = "epoch")]
+    pub serial: u64,
     /// Counts the changes that the next must be an `interval` after.
     pub step: u64,
     /// The Service that the members came from.
@@ -31,6 +33,22 @@ pub(crate) struct Notes {
     pub remaining: Option<Distance>,
     /// When ownership last changed.
     pub changed_at: Option<Moment>,
+    /// What the members' storage was identified by.
+    #[serde(skip_serializing_if = "is_default")]
+    pub storage_kind: Storage,
+    /// While copying: identifies what confirmations rest on.
+    #[serde(skip_serializing_if = "is_default")]
+    pub confirmed_on: Option<String>,
+    /// Identifies each request of `hashring refill` that has been carried out, until it is removed.
+    #[serde(skip_serializing_if = "is_default")]
+    pub requests_done: BTreeSet<String>,
+    /// The dead members whose loss has been accepted.
+    #[serde(skip_serializing_if = "is_default")]
+    pub given_up: BTreeSet<String>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// `state.json`. It refers to members by index, since their names would double the ConfigMap.
@@ -41,6 +59,8 @@ struct State {
     notes: Notes,
     down_since: Vec<(usize, Moment)>,
     workloads: Vec<(Workload, Vec<usize>)>,
+    #[serde(skip_serializing_if = "is_default")]
+    storage: Vec<(usize, Vec<StorageId>)>,
 }
 
 /// The two keys, as text.
@@ -58,7 +78,7 @@ impl Contents {
 
     pub(super) fn of(document: &Document, notes: &Notes, memory: &Memory) -> Self {
         let mut workloads = BTreeMap::<Workload, Vec<usize>>::new();
-        let mut down_since = Vec::new();
+        let (mut down_since, mut storage) = (Vec::new(), Vec::new());
         for (index, member) in document.members.iter().enumerate() {
             down_since.extend(
                 memory
@@ -66,6 +86,7 @@ impl Contents {
                     .get(&member.name)
                     .map(|&since| (index, since)),
             );
+            storage.extend((memory.storage.get(&member.name)).map(|ids| (index, ids.clone())));
             if let Some(workload) = memory.workloads.get(&member.name) {
                 workloads.entry(workload.clone()).or_default().push(index);
             }
@@ -74,6 +95,7 @@ impl Contents {
             notes: notes.clone(),
             down_since,
             workloads: workloads.into_iter().collect(),
+            storage,
         };
         Self {
             ring: document.to_json(),
@@ -90,8 +112,8 @@ impl Contents {
     }
 
     /// Without reading the ring. Zero if the notes are missing.
-    pub(crate) fn epoch(&self) -> u64 {
-        self.read_state().notes.epoch
+    pub(crate) fn serial(&self) -> u64 {
+        self.read_state().notes.serial
     }
 
     fn read_state(&self) -> State {
@@ -107,6 +129,7 @@ impl Published {
             notes,
             down_since,
             workloads,
+            storage,
         } = contents.read_state();
         let name = |index: usize| Some(ring.members().get(index)?.name.clone());
         let owned = |(workload, indexes): &(Workload, Vec<usize>)| {
@@ -121,6 +144,9 @@ impl Published {
                 .filter_map(|(index, since)| Some((name(index)?, since)))
                 .collect(),
             workloads: workloads.iter().flat_map(owned).collect(),
+            storage: (storage.into_iter())
+                .filter_map(|(index, ids)| Some((name(index)?, ids)))
+                .collect(),
         };
         Ok(Self {
             ring,

@@ -1,22 +1,22 @@
 //! One pass over one ring: read, decide, write.
 
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
 use k8s_openapi::api::core::v1::ConfigMap;
-use k8s_openapi::api::discovery::v1::EndpointSlice;
-use kube::api::ListParams;
 use tokio::sync::Notify;
 
-use super::Context;
 use super::decide::{self, Event, Input, Outcome, Problem};
 use super::observe::{Observer, View};
 use super::published::Published;
 use super::recover::{Found, Recovery};
-use super::watch::{Key, LooseHashRing, RingResource, SERVICE_LABEL, Versioned};
+use super::watch::{Key, RingResource, Versioned};
 use super::write::Writer;
+use super::{Context, refresh};
 use crate::api::{self, Settings};
-use crate::membership::Moment;
+use crate::membership::storage::is_returning;
+use crate::membership::{Labels, Moment};
 use crate::placement::{CONFIG_MAP_BYTES, Refusal};
 use crate::process::cluster::{CallError, call};
 
@@ -29,6 +29,7 @@ pub(super) struct Reconciler {
     key: Key,
     pub wake: Arc<Notify>,
     recovery: Recovery,
+    confirmations_failure: Option<String>,
 }
 
 #[derive(Debug, Default)]
@@ -59,6 +60,7 @@ impl Reconciler {
             key,
             wake: Arc::default(),
             recovery: Recovery::default(),
+            confirmations_failure: None,
         }
     }
 
@@ -89,10 +91,7 @@ impl Reconciler {
             .as_ref()
             .map_err(|message| invalid(message.clone()))?;
         let settings = Arc::new(spec.settings().map_err(invalid)?);
-        let name = spec
-            .config_map_name
-            .clone()
-            .unwrap_or_else(|| api::default_config_map_name(&self.key.name));
+        let name = spec.config_map_name(&self.key.name);
         let found = self
             .recovery
             .find(
@@ -105,29 +104,14 @@ impl Reconciler {
             )
             .await?;
 
-        let (mut view, mut outcome) = self
-            .decide(
-                ring,
-                &settings,
-                &found,
-                self.observe(ring, &settings, &found),
-            )
-            .await?;
-        let epoch =
-            |published: Option<&Published>| published.map_or(0, |published| published.notes.epoch);
-        if outcome.resize.is_some()
-            || epoch(outcome.ring.as_ref()) > epoch(found.previous.as_deref())
-        {
-            // Moving data is costly, and a watch can go silent, so what it rests on is read afresh.
-            if !self.spec_is_current(ring).await? {
-                return Ok(Pass::default());
-            }
-            self.refresh_endpoints(ring, &settings).await?;
-            let fresh = self.observe(ring, &settings, &found);
-            if fresh.seen.endpoints != view.seen.endpoints {
-                (view, outcome) = self.decide(ring, &settings, &found, fresh).await?;
-            }
+        if let Some(misfit) = found.misfit(&ring.value, &settings) {
+            // The caches change, which wakes this ring again.
+            self.set_aside(ring, &found, misfit).await?;
+            return Ok(Pass::default());
         }
+        let Some((view, mut outcome)) = self.decide_surely(ring, &settings, &found).await? else {
+            return Ok(Pass::default());
+        };
 
         let (mut published_members, mut recorded) = (None, Ok(()));
         if let Some(next) = outcome.ring.take() {
@@ -135,10 +119,17 @@ impl Reconciler {
                 published_members = Some(next.ring.members().len());
             }
             // A history that cannot be written is retried, but must not hold up the status.
-            recorded = self.writer(ring).history(found.history, &next).await;
+            recorded = self
+                .writer(ring)
+                .history(found.history, &next, settings.deletion_policy)
+                .await;
         }
+        if let Some(entries) = outcome.confirmations.take() {
+            self.keep_confirmations(ring, &view, entries).await;
+        }
+        let retry = (self.confirmations_failure.as_ref()).map(|_| decide::now() + STALLED_RETRY);
         let (deadline, resize) = (
-            outcome.deadline,
+            outcome.deadline.into_iter().chain(retry).min(),
             outcome.resize.zip(settings.scale.as_ref()),
         );
         self.report(ring, outcome).await?;
@@ -152,6 +143,87 @@ impl Reconciler {
             deadline,
             published_members,
         })
+    }
+
+    /// Decides, and if that moves data or shows a member as back, does so again on fresh reads.
+    /// `None` if the spec has changed meanwhile.
+    async fn decide_surely(
+        &self,
+        ring: &Versioned<RingResource>,
+        settings: &Arc<Settings>,
+        found: &Found,
+    ) -> Result<Option<(View, Outcome)>, Failure> {
+        let observe = || self.observe(ring, settings, found);
+        let (mut view, mut outcome) = self.decide(ring, settings, found, observe()).await?;
+        let (writer, previous) = (self.writer(ring), found.previous.as_deref());
+        let serial = |published: Option<&Published>| published.map_or(0, |it| it.notes.serial);
+        if outcome.resize.is_some() || serial(outcome.ring.as_ref()) > serial(previous) {
+            if !refresh::spec_is_current(&writer).await? {
+                return Ok(None);
+            }
+            if let Some(service) = settings.service_name() {
+                refresh::endpoints(&writer, service, &self.wake).await?;
+            }
+        } else if returning(previous, &outcome).is_empty() {
+            return Ok(Some((view, outcome)));
+        }
+        // Each round reads at least one more member, so this ends.
+        let mut checked = BTreeSet::new();
+        loop {
+            let fresh = observe();
+            if fresh.seen != view.seen {
+                (view, outcome) = self.decide(ring, settings, found, fresh).await?;
+            }
+            let mut pods = returning(previous, &outcome);
+            pods.retain(|name| checked.insert(name.clone()));
+            if pods.is_empty() {
+                return Ok(Some((view, outcome)));
+            }
+            refresh::storage(&writer, pods).await?;
+        }
+    }
+
+    async fn set_aside(
+        &self,
+        ring: &Versioned<RingResource>,
+        found: &Found,
+        misfit: &Published,
+    ) -> Result<(), CallError> {
+        let (writer, scheme) = (self.writer(ring), &misfit.ring.document().scheme);
+        let name =
+            (writer.set_aside(&found.key, found.stored.as_deref(), &found.history, misfit)).await?;
+        let note = format!(
+            "an earlier ring of this name used algorithm {:?}, hash {:?} and hashTag {:?}, so this one starts afresh; its last state is in ControllerRevision {name}",
+            scheme.algorithm, scheme.hash, scheme.hash_tag
+        );
+        writer.event(Event::warning("HistorySetAside", note)).await;
+        Ok(())
+    }
+
+    /// A failure holds nothing else up, since members may be confirming by annotation.
+    async fn keep_confirmations(
+        &mut self,
+        ring: &Versioned<RingResource>,
+        view: &View,
+        entries: Labels,
+    ) {
+        let stored = view.stored_confirmations.as_deref();
+        let failure = self.writer(ring).confirmations(stored, entries).await.err();
+        // Losing a race with a member is routine, and its write wakes this ring again.
+        let failure = failure
+            .filter(|_| stored.is_none())
+            .map(|error| error.to_string());
+        if let Some(error) = failure
+            .as_ref()
+            .filter(|_| failure != self.confirmations_failure)
+        {
+            let name = api::confirmations::config_map_name(&self.key.name);
+            let note = format!("cannot create ConfigMap {name}, in which members confirm: {error}");
+            self.writer(ring)
+                .event(Event::warning("ConfirmationsUnavailable", note))
+                .await;
+        }
+        self.confirmations_failure = failure;
     }
 
     fn writer<'a>(&'a self, ring: &'a Versioned<RingResource>) -> Writer<'a> {
@@ -190,6 +262,7 @@ impl Reconciler {
             found.previous.clone(),
             found.is_live,
         );
+        let clock = self.context.clock;
         let planning = tokio::task::spawn_blocking(move || {
             let outcome = decide::decide(&Input {
                 name: &ring.key.name,
@@ -197,12 +270,14 @@ impl Reconciler {
                 settings: &settings,
                 status: &ring.value.status,
                 annotations: &ring.value.annotations,
+                confirmations: &view.confirmations,
                 previous: previous.as_deref(),
                 previous_is_live,
                 seen: &view.seen,
                 selector: view.selector.as_deref(),
                 obstacle: view.obstacle.as_ref(),
                 now: decide::now(),
+                clock,
             });
             (view, outcome)
         });
@@ -212,44 +287,6 @@ impl Reconciler {
                 format!("planning failed, which is a bug: {error}"),
             )
         })
-    }
-
-    /// If it is not, the cache now has the newer one, which wakes this ring again.
-    async fn spec_is_current(&self, ring: &Versioned<RingResource>) -> Result<bool, CallError> {
-        let live = Versioned::<RingResource>::of(
-            call(self.writer(ring).api::<LooseHashRing>().get(&self.key.name)).await?,
-        );
-        let current = live.value == ring.value;
-        self.context.world.lock().rings.put(live);
-        Ok(current)
-    }
-
-    async fn refresh_endpoints(
-        &self,
-        ring: &Versioned<RingResource>,
-        settings: &Settings,
-    ) -> Result<(), CallError> {
-        let Some(service) = settings.service_name() else {
-            return Ok(());
-        };
-        let group = self.key.sibling(service);
-        let cached = self
-            .context
-            .world
-            .lock()
-            .slices
-            .read_group(&group, &self.wake);
-        let params = ListParams::default().labels(&format!("{SERVICE_LABEL}={service}"));
-        let live = call(self.writer(ring).api::<EndpointSlice>().list(&params)).await?;
-        let live: Vec<_> = live.into_iter().map(Versioned::of).collect();
-
-        let slices = &mut self.context.world.lock().slices;
-        cached
-            .iter()
-            .filter(|held| live.iter().all(|slice| slice.key != held.key))
-            .for_each(|gone| slices.delete(gone));
-        live.into_iter().for_each(|slice| slices.put(slice));
-        Ok(())
     }
 
     /// The ConfigMap first, since routers are waiting. Says whether it had to be written.
@@ -279,7 +316,7 @@ impl Reconciler {
             .config_map_uid = Some(uid);
 
         let revision = next.ring.revision();
-        let had_ring = ring.value.status.revision > Some(0);
+        let had_ring = ring.value.has_published();
         if found.previous.is_none() && had_ring {
             outcome.ring_events.push(Event::warning(
                 "OwnershipLost",
@@ -291,6 +328,10 @@ impl Reconciler {
                 "Restored",
                 format!("the ConfigMap was deleted or edited; restored it at revision {revision}"),
             ));
+        } else if !found.is_live && found.previous.is_some() && revision > 0 {
+            let note =
+                format!("carrying on from revision {revision} of an earlier ring of this name");
+            outcome.ring_events.push(Event::normal("Resumed", note));
         }
         Ok(found
             .stored
@@ -359,4 +400,20 @@ impl Reconciler {
         }
         Ok(())
     }
+}
+
+/// The members with known storage that an outcome shows as back.
+fn returning(previous: Option<&Published>, outcome: &Outcome) -> Vec<String> {
+    let Some((previous, next)) = previous.zip(outcome.ring.as_ref()) else {
+        return Vec::new();
+    };
+    let known = (previous.ring.members().iter())
+        .filter(|it| previous.memory.storage.contains_key(&it.name));
+    let known: HashMap<&String, _> = known.map(|member| (&member.name, member)).collect();
+    let back = (next.ring.members().iter()).filter(|now| {
+        known
+            .get(&now.name)
+            .is_some_and(|was| is_returning(was, now))
+    });
+    back.map(|member| member.name.clone()).collect()
 }

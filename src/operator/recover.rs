@@ -11,7 +11,9 @@ use super::published::{Contents, Published};
 use super::reconcile::Failure;
 use super::watch::{HistoryEntry, Key, RingResource, StoredRing, Versioned};
 use super::write::Writer;
-use crate::api::RING_LABEL;
+use crate::api::spec::Mode;
+use crate::api::{RING_LABEL, Settings};
+use crate::placement;
 use crate::process::cluster::call;
 use crate::ring;
 
@@ -21,8 +23,29 @@ pub(super) struct Found {
     pub stored: Option<Arc<StoredRing>>,
     pub history: Vec<Versioned<HistoryEntry>>,
     pub previous: Option<Arc<Published>>,
-    /// Whether `previous` is what the ConfigMap holds.
+    /// Whether `previous` is what this HashRing's own ConfigMap holds.
     pub is_live: bool,
+}
+
+impl Found {
+    /// What an earlier HashRing of this name left behind, if this one cannot carry on from it.
+    /// A ConfigMap without an owner was put there on purpose, so it is not that.
+    pub(super) fn misfit(&self, ring: &RingResource, settings: &Settings) -> Option<&Published> {
+        let previous = self.previous.as_deref().filter(|_| !ring.has_published())?;
+        let is_left_behind = match &self.stored {
+            Some(stored) if stored.ownership.controller.is_some() => {
+                !stored.ownership.is_controlled_by(&ring.uid)
+            }
+            Some(stored) => {
+                stored.contents.ring != previous.contents().ring && !self.history.is_empty()
+            }
+            None => true,
+        };
+        let document = previous.ring.document();
+        let fits = placement::check_carries_over(document, &settings.scheme).is_ok()
+            && (settings.mode == Mode::Immediate || document.scheme.hashes_like(&settings.scheme));
+        (!fits && is_left_behind).then_some(previous)
+    }
 }
 
 #[derive(Default)]
@@ -66,22 +89,23 @@ impl Recovery {
             .map(|(_, stored)| stored);
         let newest = history
             .iter()
-            .map(|entry| entry.value.epoch)
-            .chain(remembered.iter().map(|stored| stored.contents.epoch()))
+            .map(|entry| entry.value.serial)
+            .chain(remembered.iter().map(|stored| stored.contents.serial()))
             .max();
         let live = stored
             .clone()
-            .filter(|stored| stored.intact && Some(stored.contents.epoch()) >= newest);
+            .filter(|stored| stored.intact && Some(stored.contents.serial()) >= newest);
         if let Some(live) = live
             && let Some(previous) = first_readable([&live.contents])?
         {
-            self.last_intact = Some((ring.value.uid.clone(), live));
+            let is_live = live.ownership.is_controlled_by(&ring.value.uid);
+            self.last_intact = Some((ring.value.uid.clone(), live)).filter(|_| is_live);
             return Ok(Found {
                 key,
                 stored,
                 history,
                 previous: Some(Arc::new(previous)),
-                is_live: true,
+                is_live,
             });
         }
 
@@ -93,7 +117,7 @@ impl Recovery {
             .map(|stored| &stored.contents)
             .chain(&recorded)
             .collect();
-        copies.sort_by_key(|contents| std::cmp::Reverse(contents.epoch()));
+        copies.sort_by_key(|contents| std::cmp::Reverse(contents.serial()));
         // An edited ring that still reads is better than none: its checksum vouches for the ownership.
         copies.extend(stored.iter().map(|stored| &stored.contents));
         let previous = first_readable(copies)?.map(Arc::new);

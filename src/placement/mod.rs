@@ -12,7 +12,7 @@ pub(crate) mod tests;
 use std::collections::{BTreeSet, HashMap};
 
 use crate::ring::{
-    self, Algorithm, Document, MAX_MEMBERS, Member, MemberId, Policy, Ring, Scheme, Spread,
+    self, Algorithm, Document, MAX_MEMBERS, Member, MemberId, Missing, Policy, Ring, Scheme, Spread,
 };
 pub(crate) use size::CONFIG_MAP_BYTES;
 
@@ -107,16 +107,40 @@ pub(crate) fn target(request: Request, previous: &Document) -> Result<Document, 
     check(request, previous)?;
     let members = request.listing(|_| false);
     let ranges = size::ranges(request, previous)?;
-    Ok(Document {
+    let target = Document {
         name: previous.name.clone(),
         revision: previous.revision,
+        epoch: previous.epoch,
         scheme: request.scheme.clone(),
         pods: previous.pods,
         last_change: previous.last_change.clone(),
+        fencing: previous.fencing,
         handoff: None,
         table: ranges.map(|ranges| balanced::place(request.scheme, &members, ranges, previous)),
+        missing: Missing::new(),
         members,
-    })
+    };
+    Ok(with_holders_of(previous, target))
+}
+
+/// Placement knows only owners, so what is known of their data carries over.
+fn with_holders_of(previous: &Document, mut next: Document) -> Document {
+    let ranges = |document: &Document| document.table.as_ref().map_or(0, |table| table.ranges());
+    let parts = ranges(&next).checked_div(ranges(previous)).unwrap_or(0) as u32;
+    let ids = ids_by_name(&previous.members, &next.members);
+    for (member, id) in previous.members.iter().zip(&ids) {
+        if let Some(id) = id {
+            (next.members[usize::from(*id)].storage).clone_from(&member.storage);
+        }
+    }
+    let split = |&(range, id): &(u32, MemberId)| {
+        let id = ids[usize::from(id)];
+        (range * parts..(range + 1) * parts).filter_map(move |part| Some((part, id?)))
+    };
+    next.missing = (previous.missing.iter().flat_map(split))
+        .filter(|(range, id)| next.owners(*range as usize).contains(id))
+        .collect();
+    next
 }
 
 /// Makes `next` the ring after `previous`: if ownership differs, it is a new revision.

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::shares::{Shares, by_weight};
-use crate::ring::{Member, MemberId, Ring};
+use crate::ring::{Document, Member, MemberId, Ring};
 
 /// Shares are of the key space, so the members' `holds` add up to the number of replicas.
 #[derive(Clone, Debug, Serialize)]
@@ -28,6 +28,9 @@ pub(crate) struct Report {
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Holding {
     pub holds: f64,
+    /// What it owns beyond that.
+    #[serde(skip)]
+    pub missing: f64,
     pub leads: f64,
     /// What it should hold, given the weights and the spread. Zero for a leaver.
     pub fair_share: f64,
@@ -115,8 +118,29 @@ impl Report {
                     (excess(copies[seat], even), Some(spread.members[seat]));
             }
         }
+        report.count_only_holders(ring.document());
         report.zones = zones(members, &report.members);
         report
+    }
+
+    /// Balance is a matter of ownership, but an owner holds and leads only what it has.
+    fn count_only_holders(&mut self, document: &Document) {
+        let share = 1.0 / document.table.as_ref().map_or(1, |table| table.ranges()) as f64;
+        for &(range, id) in &document.missing {
+            let (owners, holding) = (
+                document.owners(range as usize),
+                &mut self.members[usize::from(id)],
+            );
+            if owners.contains(&id) {
+                (holding.holds, holding.missing) = (holding.holds - share, holding.missing + share);
+            }
+            if owners.first() == Some(&id) {
+                holding.leads -= share;
+                if let Some(&next) = document.holders(range as usize).first() {
+                    self.members[usize::from(next)].leads += share;
+                }
+            }
+        }
     }
 }
 

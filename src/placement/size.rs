@@ -12,7 +12,8 @@ const TABLE_BYTES: usize = CONFIG_MAP_BYTES / 2;
 const MOST_RANGES: usize = 1 << 16;
 /// The settings, the last change, and a small handoff.
 const RESERVED_BYTES: usize = 40 << 10;
-const TRANSFER_BYTES: usize = "[65535,1999,1999],".len();
+const TRANSFER_BYTES: usize = "[65535,null,1999],0".len();
+const STORAGE_BYTES: usize = r#","storage":""[1999,[4294967295,4294967295]],"#.len() + 32;
 
 /// The number of ranges, for the algorithms that have a table.
 pub(super) fn ranges(request: Request, previous: &Document) -> Result<Option<usize>, Refusal> {
@@ -52,14 +53,19 @@ pub(super) fn ranges(request: Request, previous: &Document) -> Result<Option<usi
 }
 
 /// How many transfers a handoff can publish beside this ring.
-pub(super) fn most_transfers(document: &Document) -> usize {
+pub(crate) fn most_transfers(document: &Document) -> usize {
     let table = document.table.as_ref();
     let used = table.map_or(0, |table| {
         Table::packed_size(table.ranges(), table.width(), document.members.len())
     });
+    // A bit for each missing copy, and each member's storage, in the ring and in the notes.
+    let holding = table.map_or(0, |table| {
+        Table::packed_size(table.ranges(), table.width() + 1, 1)
+            + document.members.len() * STORAGE_BYTES
+    });
     let spare = room(document.members.iter(), document.pods)
         .unwrap_or(0)
-        .saturating_sub(used);
+        .saturating_sub(used + holding);
     (spare + RESERVED_BYTES / 2) / TRANSFER_BYTES
 }
 

@@ -5,7 +5,8 @@ use std::collections::HashSet;
 use serde::{Deserialize, Serialize};
 
 use super::error::require;
-use super::{Algorithm, Error, Handoff, MAX_LEVELS, MAX_MEMBERS, Member, Scheme, Table};
+use super::missing::{self, Missing};
+use super::{Algorithm, Error, Fencing, Handoff, MAX_LEVELS, MAX_MEMBERS, Member, Scheme, Table};
 use super::{check_name, check_weight, checksum};
 
 const FORMAT_VERSION: u64 = 1;
@@ -17,6 +18,9 @@ pub(crate) struct Document {
     pub name: String,
     /// Counts changes of ownership. Zero is a ring that has never had a member.
     pub revision: u64,
+    /// Rises with every change but those of health and address. Only the operator sets it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub epoch: Option<u64>,
     #[serde(flatten)]
     pub scheme: Scheme,
     /// Whether the members are pods, rather than a fixed list.
@@ -26,16 +30,21 @@ pub(crate) struct Document {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_change: Option<Change>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fencing: Option<Fencing>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub handoff: Option<Handoff>,
+    /// Each range's owners.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub table: Option<Table>,
+    #[serde(skip)]
+    pub missing: Missing,
 }
 
 /// What differs between two rings. Shares are fractions of one.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub(crate) struct Change {
-    /// The share of all copies that have a new holder.
+    /// The share of all copies that have a new owner.
     pub copies_moved: f64,
     /// The sum of the shares of copies that grew: no change to these shares could move less.
     pub least_copies: f64,
@@ -65,6 +74,8 @@ struct Envelope<D> {
     checksum: String,
     #[serde(flatten)]
     document: D,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    missing: Option<missing::Packed>,
 }
 
 impl Document {
@@ -73,12 +84,15 @@ impl Document {
         Self {
             name: name.into(),
             revision: 0,
+            epoch: None,
             scheme,
             pods: false,
             members: Vec::new(),
             last_change: None,
+            fencing: None,
             handoff: None,
             table: None,
+            missing: Missing::new(),
         }
     }
 
@@ -96,20 +110,28 @@ impl Document {
             return Err(Error::UnsupportedVersion(format_version));
         }
         let Envelope::<Self> {
-            checksum, document, ..
+            checksum,
+            document,
+            missing,
+            ..
         } = serde_json::from_slice(json).map_err(Error::invalid)?;
         require!(
             checksum == checksum::of(&document),
             "checksum: does not match the members and the table, so the document was edited or damaged"
         );
-        Ok(document)
+        match missing {
+            Some(packed) => missing::unpack(document, &packed),
+            None => Ok(document),
+        }
     }
 
     pub(crate) fn to_json(&self) -> String {
+        let (document, missing) = missing::pack(self);
         let envelope = Envelope {
             format_version: FORMAT_VERSION,
-            checksum: checksum::of(self),
-            document: self,
+            checksum: checksum::of(&document),
+            document,
+            missing,
         };
         serde_json::to_string(&envelope).expect("a document has only string keys")
     }
@@ -146,7 +168,7 @@ impl Document {
         table.check(members.len())?;
         handoff
             .iter()
-            .try_for_each(|handoff| handoff.check(table, members.len()))
+            .try_for_each(|handoff| handoff.check(self, table))
     }
 
     fn check_members(&self) -> Result<(), Error> {

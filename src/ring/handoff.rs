@@ -1,4 +1,4 @@
-//! The transfers of one acknowledged step, as routers see them.
+//! The transfers of one step, as routers see them.
 
 use std::collections::BTreeSet;
 
@@ -29,8 +29,15 @@ pub(crate) enum Phase {
     Switched,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Fencing {
+    /// Members are naming their storage, and refuse nothing yet.
+    Starting,
+    Required,
+}
+
 /// One copy of one range changing hands. A copy that is only added has no giver, and one that is
-/// only dropped has no receiver.
+/// only dropped has no receiver. In a refill an owner that lacks the range is both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "Triple", into = "Triple")]
 pub(crate) struct Transfer {
@@ -54,39 +61,57 @@ impl From<Transfer> for Triple {
 }
 
 impl Transfer {
-    /// Who must fetch the range before it switches, given its replicas now.
-    ///
-    /// Dropping one of an even number of replicas shrinks the read quorum. A write may have reached
-    /// the giver and too few of the rest for that, so all who stay fetch what they lack.
-    pub(crate) fn fetchers(self, replicas: &[MemberId]) -> impl Iterator<Item = MemberId> {
-        let quorum_shrinks = self.to.is_none() && replicas.len().is_multiple_of(2);
-        let staying = replicas
-            .iter()
-            .copied()
-            .filter(move |&id| quorum_shrinks && Some(id) != self.from);
-        self.to.into_iter().chain(staying)
+    pub(crate) fn refill(range: u32, member: MemberId) -> Self {
+        Self::from((range, Some(member), Some(member)))
+    }
+
+    pub(crate) fn is_refill(self) -> bool {
+        self.from == self.to
     }
 }
 
 impl Document {
+    pub(crate) fn transfers(&self) -> &[Transfer] {
+        self.handoff.as_ref().map_or(&[], |it| &it.transfers)
+    }
+
+    pub(crate) fn transfer_of(&self, range: usize) -> Option<Transfer> {
+        let transfers = self.transfers();
+        let found = transfers.binary_search_by_key(&range, |transfer| transfer.range as usize);
+        found.ok().map(|index| transfers[index])
+    }
+
+    /// A step has only refills, or none.
+    pub(crate) fn is_refilling(&self) -> bool {
+        self.transfers().first().is_some_and(|it| it.is_refill())
+    }
+
+    /// Whether a member must fetch a transfer's range before it switches.
+    ///
+    /// When a copy is only dropped, a write may have reached the giver and too few of the rest, so
+    /// all who stay fetch what they lack. A read quorum needs that only if the row is even, and
+    /// sidecars that know no fences ask for no more. To outlast a lost disk, it is always needed.
+    pub(crate) fn fetches(&self, transfer: Transfer, member: MemberId) -> bool {
+        if transfer.to.is_some() {
+            return transfer.to == Some(member);
+        }
+        let range = transfer.range as usize;
+        (self.fencing.is_some() || self.owners(range).len().is_multiple_of(2))
+            && transfer.from != Some(member)
+            && self.holders(range).contains(&member)
+    }
+
     /// The members that must confirm before the table is switched.
     pub(crate) fn fetchers(&self) -> BTreeSet<MemberId> {
-        let Some((table, handoff)) = self.table.as_ref().zip(self.handoff.as_ref()) else {
-            return BTreeSet::new();
+        let of_one = |&transfer: &Transfer| {
+            let owners = self.owners(transfer.range as usize).iter().copied();
+            (owners.chain(transfer.to)).filter(move |&id| self.fetches(transfer, id))
         };
-        let of_one = |transfer: &Transfer| transfer.fetchers(table.row(transfer.range as usize));
-        handoff.transfers.iter().flat_map(of_one).collect()
+        self.transfers().iter().flat_map(of_one).collect()
     }
 }
 
 impl Handoff {
-    pub(crate) fn transfer_of(&self, range: usize) -> Option<Transfer> {
-        let found = self
-            .transfers
-            .binary_search_by_key(&range, |transfer| transfer.range as usize);
-        found.ok().map(|index| self.transfers[index])
-    }
-
     /// The party to a transfer that the table names, and the party that it does not.
     pub(crate) fn sides(&self, transfer: Transfer) -> (Option<MemberId>, Option<MemberId>) {
         match self.phase {
@@ -95,7 +120,7 @@ impl Handoff {
         }
     }
 
-    pub(super) fn check(&self, table: &Table, members: usize) -> Result<(), Error> {
+    pub(super) fn check(&self, document: &Document, table: &Table) -> Result<(), Error> {
         require!(
             self.id.is_some() == (self.phase == Phase::Copying),
             "handoff.id: must be present in phase Copying, and only then"
@@ -114,10 +139,15 @@ impl Handoff {
             let (row, (listed, unlisted)) = (table.row(range), self.sides(transfer));
             let other_len =
                 row.len() + usize::from(unlisted.is_some()) - usize::from(listed.is_some());
+            let is_outsider = |id| usize::from(id) < document.members.len() && !row.contains(&id);
+            let is_sound = if document.is_refilling() {
+                transfer.is_refill() && listed.is_some_and(|id| document.is_missing(range, id))
+            } else {
+                !transfer.is_refill() && unlisted.is_none_or(is_outsider)
+            };
             require!(
-                listed.is_none_or(|id| row.contains(&id))
-                    && unlisted.is_none_or(|id| usize::from(id) < members && !row.contains(&id))
-                    && listed != unlisted
+                is_sound
+                    && listed.is_none_or(|id| row.contains(&id))
                     && (1..=super::MAX_REPLICAS).contains(&other_len),
                 "handoff.transfers: the transfer of range {range} contradicts the table"
             );

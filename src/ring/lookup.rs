@@ -20,7 +20,7 @@ enum Locator {
     /// Equal ranges: the position's top bits are the row.
     Ranges {
         shift: u32,
-        table: Table,
+        holders: Table,
     },
     Arcs(Arcs),
     Jump(Table),
@@ -28,7 +28,7 @@ enum Locator {
     Empty,
 }
 
-/// A stretch of positions with the same replicas.
+/// A stretch of positions with the same owners.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Span<'a> {
     pub first: u64,
@@ -54,7 +54,8 @@ impl Ring {
         Self::new(Document::from_json(json)?)
     }
 
-    /// The members that hold a key, the primary first, whether they are up or not.
+    /// The members that hold a key, the primary first, whether they are up or not. An owner that
+    /// has lost its data is left out until it has been refilled.
     ///
     /// This does not allocate, except on a `Rendezvous` ring with several replicas.
     #[inline]
@@ -66,6 +67,13 @@ impl Ring {
     /// after a restore from backup, so do not use it to discard a document.
     pub fn revision(&self) -> u64 {
         self.document.revision
+    }
+
+    /// Rises whenever the operator publishes another table or handoff. Keep the ring that you have
+    /// if a new one's is lower, and send it with each request to a member of a fenced ring. `None`
+    /// for a ring that the operator did not publish.
+    pub fn epoch(&self) -> Option<u64> {
+        self.document.epoch
     }
 
     /// Every member. There are none only before the ring's first pod serves.
@@ -84,10 +92,14 @@ impl Ring {
         let replicas = scheme.replication_factor.into();
         let locator = match (table, scheme.algorithm) {
             _ if members.is_empty() => Locator::Empty,
-            (Some(table), _) => Locator::Ranges {
-                shift: 64 - table.ranges().ilog2(),
-                table: table.clone(),
-            },
+            (Some(table), _) => {
+                let mut holders = table.clone();
+                for &(range, _) in &document.missing {
+                    holders.set_row(range as usize, &document.holders(range as usize));
+                }
+                let shift = 64 - table.ranges().ilog2();
+                Locator::Ranges { shift, holders }
+            }
             (None, Algorithm::Rendezvous) => {
                 Locator::Rendezvous(Rendezvous::new(members, replicas))
             }
@@ -138,9 +150,9 @@ impl Ring {
     #[inline]
     pub(crate) fn at(&self, position: u64) -> Replicas<'_> {
         let (range, ids) = match &self.locator {
-            Locator::Ranges { shift, table } => {
+            Locator::Ranges { shift, holders } => {
                 let range = (position >> shift) as usize;
-                (range, Ids::Stored(table.row(range)))
+                (range, Ids::Stored(holders.row(range)))
             }
             Locator::Arcs(arcs) => (0, Ids::Stored(arcs.replicas(position))),
             Locator::Jump(table) => {
@@ -173,7 +185,8 @@ impl Ring {
             })))
         }
         match &self.locator {
-            Locator::Ranges { shift, table } => {
+            Locator::Ranges { shift, .. } => {
+                let table = self.document.table.as_ref()?;
                 let ends = (0_u64..).map(move |range| range << shift | ((1 << shift) - 1));
                 spans(ends.zip(table.rows()))
             }

@@ -31,6 +31,9 @@ pub struct Member {
     /// It is only still listed because it has ranges to hand over.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) leaving: bool,
+    /// In a fenced ring: the disk that its ranges are on, as the member named it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) storage: Option<String>,
 }
 
 /// Whether a member can serve.
@@ -54,6 +57,7 @@ impl Member {
             state: State::Up,
             domains: None,
             leaving: false,
+            storage: None,
         }
     }
 

@@ -24,13 +24,18 @@ pub(crate) struct Loaded {
     ring: Ring,
     /// On one line, with any fields that this release does not know.
     pub json: Bytes,
+    /// Counts the rings loaded, so it also rises with a change of health or address.
+    pub number: u64,
     highest_revision: u64,
+    /// Of this ring, or of one before it if this has none.
+    highest_epoch: Option<u64>,
 }
 
 impl Loaded {
-    /// Whether a later revision has been seen, as when an old ConfigMap is put back by mistake.
+    /// Whether it may be an old ring that was put back by mistake. One with an epoch would have
+    /// been refused.
     pub(crate) fn is_a_step_back(&self) -> bool {
-        self.revision() < self.highest_revision
+        self.epoch().is_none() && self.revision() < self.highest_revision
     }
 }
 
@@ -51,6 +56,8 @@ struct Shared {
     ring: ArcSwapOption<Loaded>,
     changes: watch::Sender<()>,
     trouble: Mutex<Option<Trouble>>,
+    /// The last moment at which a source that can fall silent is known to have been current.
+    heard: Mutex<Option<Instant>>,
     loads: Family<[(&'static str, &'static str); 1], Counter>,
 }
 
@@ -71,12 +78,30 @@ impl Current {
         self.0.changes.subscribe()
     }
 
+    /// Waits for a ring that was loaded after the one with this number.
+    pub(crate) async fn newer_than(&self, number: u64) {
+        let is_newer = |(): &()| self.get().is_some_and(|ring| ring.number > number);
+        drop(self.changes().wait_for(is_newer).await);
+    }
+
     /// If the ring may be out of date: for how long, and why.
     pub(crate) fn staleness(&self) -> Option<(Duration, String)> {
         let trouble = self.0.trouble.lock();
         trouble
             .as_ref()
             .map(|trouble| (trouble.since.elapsed(), trouble.cause.clone()))
+    }
+
+    /// For how long a newer ring may have been published. Unlike [`Self::staleness`], this grows
+    /// while a source is silent, before that counts as a failure.
+    pub(crate) fn age(&self) -> Duration {
+        let failing = self.0.trouble.lock().as_ref().map(|trouble| trouble.since);
+        let since = failing.into_iter().chain(*self.0.heard.lock()).min();
+        since.map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    pub(crate) fn mark_heard(&self, at: Instant) {
+        *self.0.heard.lock() = Some(at);
     }
 
     /// Takes what a source has read, unless it is unusable.
@@ -92,6 +117,20 @@ impl Current {
             Ok(read) => read,
             Err(error) => return self.reject(format!("{error:#}")),
         };
+        let same_ring = held
+            .as_ref()
+            .filter(|it| it.document().name == ring.document().name);
+        let highest_epoch = same_ring.and_then(|held| held.highest_epoch);
+        if let Some((new, known)) = ring
+            .epoch()
+            .zip(highest_epoch)
+            .filter(|(new, known)| new < known)
+        {
+            return self.reject(format!(
+                "the new ring has epoch {new}, and {known} has been seen, so it is an old copy"
+            ));
+        }
+        let highest_epoch = ring.epoch().or(highest_epoch);
         if self.0.trouble.lock().take().is_some() && held.is_some() {
             tracing::info!("the ring is current again");
         }
@@ -100,6 +139,7 @@ impl Current {
             .as_ref()
             .map_or(0, |held| held.highest_revision)
             .max(ring.revision());
+        let number = held.as_ref().map_or(0, |held| held.number + 1);
         if held.is_some_and(|held| held.json == json) {
             return;
         }
@@ -110,6 +150,7 @@ impl Current {
             .count();
         tracing::info!(
             revision = ring.revision(),
+            epoch = ring.epoch(),
             members = ring.members().len(),
             up,
             "loaded the ring"
@@ -117,7 +158,9 @@ impl Current {
         self.0.ring.store(Some(Arc::new(Loaded {
             ring,
             json: json.into(),
+            number,
             highest_revision,
+            highest_epoch,
         })));
         self.0.loads.get_or_create(&[("result", "ok")]).inc();
         self.0.changes.send_replace(());
@@ -151,6 +194,7 @@ impl Current {
 impl Collector for Current {
     fn encode(&self, mut encoder: DescriptorEncoder) -> std::fmt::Result {
         let revision = self.get().map_or(0, |ring| ring.revision());
+        let epoch = self.get().and_then(|ring| ring.epoch()).unwrap_or(0);
         let staleness = self.staleness().map_or(0.0, |(age, _)| age.as_secs_f64());
         for (name, help, value) in [
             (
@@ -158,6 +202,7 @@ impl Collector for Current {
                 "The revision being served.",
                 revision as f64,
             ),
+            ("ring_epoch", "The epoch being served.", epoch as f64),
             (
                 "ring_staleness_seconds",
                 "How long the ring's source has been failing.",

@@ -25,7 +25,7 @@ use super::views::{self, Lookup, NoRanges, Ranges};
 use crate::ring::MAX_KEY_BYTES;
 
 const MAX_BATCH_KEYS: usize = 10_000;
-const MAX_BODY_BYTES: usize = 16 << 20;
+pub(super) const MAX_BODY_BYTES: usize = 16 << 20;
 
 #[derive(Clone)]
 struct Api {
@@ -101,7 +101,7 @@ pub(crate) fn text_parameter(query: &RawQuery, name: &str) -> Option<String> {
     parameter(query, name).map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
 }
 
-fn json_body<T: DeserializeOwned>(
+pub(super) fn json_body<T: DeserializeOwned>(
     body: Result<Bytes, BytesRejection>,
     shape: &str,
 ) -> Result<T, Refusal> {
@@ -147,8 +147,8 @@ impl Api {
 async fn lookup_one(State(api): State<Api>, query: RawQuery) -> Result<Response, Refusal> {
     let key = parameter(&query, "key")
         .ok_or_else(|| Refusal::bad_request("the key is missing; use /v1/lookup?key=K"))?;
-    let ring = api.admit(&[&key])?;
-    Ok(Json(Lookup::of(&ring, &key)).into_response())
+    let (age, ring) = (api.current.age(), api.admit(&[&key])?);
+    Ok(Json(Lookup::of(&ring, &key, age)).into_response())
 }
 
 async fn lookup_batch(
@@ -166,10 +166,10 @@ async fn lookup_batch(
     }
 
     let Batch { keys } = json_body(body, r#"{"keys": ["..."]}"#)?;
-    let ring = api.admit(&keys)?;
+    let (age, ring) = (api.current.age(), api.admit(&keys)?);
     let results = keys
         .iter()
-        .map(|key| Lookup::of(&ring, key.as_bytes()))
+        .map(|key| Lookup::of(&ring, key.as_bytes(), age))
         .collect();
     Ok(Json(Answer {
         revision: ring.revision(),

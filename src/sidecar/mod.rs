@@ -7,6 +7,7 @@
 //! ```
 
 mod cache;
+mod confirm;
 pub(crate) mod current;
 mod handoffs;
 mod http;
@@ -132,7 +133,8 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     }
 
     lookup_api::mount(&mut context);
-    handoffs::mount(&mut context, options.cluster);
+    handoffs::mount(&mut context);
+    confirm::mount(&mut context, options.cluster);
     web::mount(&mut context);
     http::start(options.http, &mut context).await?;
     cache::start(options.cache, &mut context).await?;

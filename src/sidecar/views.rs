@@ -2,6 +2,7 @@
 //! readers round 64-bit numbers.
 
 use std::borrow::Cow;
+use std::time::Duration;
 
 use serde::Serialize;
 
@@ -31,6 +32,9 @@ impl<'a> From<&'a Member> for Replica<'a> {
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Lookup<'a> {
     revision: u64,
+    epoch: Option<u64>,
+    /// For how long a newer ring may have been published.
+    stale_seconds: f64,
     key: Cow<'a, str>,
     position: String,
     quorum: usize,
@@ -40,11 +44,13 @@ pub(crate) struct Lookup<'a> {
 }
 
 impl<'a> Lookup<'a> {
-    pub(crate) fn of(ring: &'a Ring, key: &'a [u8]) -> Self {
+    pub(crate) fn of(ring: &'a Ring, key: &'a [u8], age: Duration) -> Self {
         let position = ring.position(key);
         let replicas = ring.at(position);
         Self {
             revision: ring.revision(),
+            epoch: ring.epoch(),
+            stale_seconds: age.as_millis() as f64 / 1000.0,
             key: String::from_utf8_lossy(key),
             position: ring.token(position).to_string(),
             quorum: replicas.quorum(),
@@ -76,6 +82,9 @@ struct Range<'a> {
     #[serde(flatten)]
     positions: Positions,
     replicas: Vec<&'a str>,
+    /// The owners that do not hold it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    missing: Vec<&'a str>,
 }
 
 #[derive(Serialize)]
@@ -86,19 +95,33 @@ pub(crate) struct Ranges<'a> {
 
 impl<'a> Ranges<'a> {
     pub(crate) fn of(ring: &'a Ring, spans: impl Iterator<Item = Span<'a>>) -> Self {
-        let range = |span: Span| Range {
-            positions: Positions::of(ring, span.first, span.last),
-            replicas: span
-                .replicas
-                .iter()
-                .map(|&id| ring.member(id).name.as_str())
-                .collect(),
+        let range = |span: Span| {
+            let (holders, missing) = holders_and_missing(ring, span);
+            Range {
+                positions: Positions::of(ring, span.first, span.last),
+                replicas: holders,
+                missing,
+            }
         };
         Self {
             revision: ring.revision(),
             ranges: spans.map(range).collect(),
         }
     }
+}
+
+/// The names of the owners that hold a range, and of those that do not.
+pub(crate) fn holders_and_missing<'a>(ring: &'a Ring, span: Span) -> (Vec<&'a str>, Vec<&'a str>) {
+    let (holders, mut names) = (ring.at(span.first), (Vec::new(), Vec::new()));
+    for id in span.replicas {
+        let list = if holders.ids().contains(id) {
+            &mut names.0
+        } else {
+            &mut names.1
+        };
+        list.push(ring.member(*id).name.as_str());
+    }
+    names
 }
 
 /// Why a ring's ranges cannot be listed.
@@ -110,7 +133,7 @@ pub(crate) enum NoRanges {
     Member(String),
 }
 
-/// All of a ring's ranges, or those that one member holds.
+/// All of a ring's ranges, or those that one member owns.
 pub(crate) fn spans_of<'a>(
     ring: &'a Ring,
     member: Option<&str>,

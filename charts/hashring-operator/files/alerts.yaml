@@ -47,6 +47,16 @@ groups:
         annotations:
           summary: Ring {{ $labels.ring_namespace }}/{{ $labels.ring }} has been degraded for half an hour.
           description: Run kubectl describe hashring {{ $labels.ring }} -n {{ $labels.ring_namespace }}
+      - alert: HashRingKeysWithoutQuorum
+        expr: |
+          max by (ring_namespace, ring) (hashring_ring_keys_ratio{copies="one"})
+          +
+          max by (ring_namespace, ring) (hashring_ring_keys_ratio{copies="none"}) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: In ring {{ $labels.ring_namespace }}/{{ $labels.ring }}, {{ $value | humanizePercentage }} of the keys have no quorum.
+          description: Run hashring status {{ $labels.ring }} -n {{ $labels.ring_namespace }}
       - alert: HashRingRebalanceStuck
         expr: |
           max by (ring_namespace, ring) (hashring_ring_remaining_move_ratio) > 0
@@ -72,4 +82,4 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The sidecar in {{ $labels.namespace }}/{{ $labels.pod }} rejected a ring.
-          description: It keeps the last good one. Its log gives the reason; it may be older than the operator.
+          description: It keeps the last good one. Its log gives the reason; the ring may be an old copy, or the sidecar older than the operator.

@@ -94,6 +94,15 @@ spec:
                 maxLength: 253
                 pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                 type: string
+              deletionPolicy:
+                description: >-
+                  Retain keeps the history when the HashRing is deleted, and the next ring of
+                  this name carries on from it. Defaults to Delete for Immediate rings, and to Retain
+                  for the others.
+                enum:
+                - Retain
+                - Delete
+                type: string
               hash:
                 description: >-
                   The hash of a key. Defaults to the algorithm's or dialect's own, or else XXH3.
@@ -210,7 +219,9 @@ spec:
                 type: object
               paused:
                 default: false
-                description: Freezes ownership. Health and addresses are still published.
+                description: >-
+                  Freezes ownership. Health and addresses are still published, and empty members
+                  are still refilled.
                 type: boolean
               rebalance:
                 default:
@@ -223,7 +234,8 @@ spec:
                     default: 2m
                     description: >-
                       The time between steps, which must be the longest that a router may lag. A
-                      mounted ConfigMap lags by up to 90 seconds.
+                      mounted ConfigMap lags by up to 90 seconds. Fenced does not wait for it. A handoff
+                      that waits five times as long for a member is reported as stuck.
                     pattern: ^([0-9]{1,5}(\.[0-9]{1,3})?(ms|s|m|h)){1,4}$
                     type: string
                   maxMovePercent:
@@ -238,18 +250,20 @@ spec:
                     description: >-
                       Immediate moves everything at once. Paced moves in steps. Acknowledged moves in
                       steps, and switches each only after its receivers confirm that they have the
-                      data.
+                      data. Fenced does the same without waiting for routers, since members refuse those
+                      that are late.
                     enum:
                     - Immediate
                     - Paced
                     - Acknowledged
+                    - Fenced
                     type: string
                 type: object
               replicationFactor:
                 default: 1
                 description: >-
-                  How many members hold each key. With fewer members than this, every member
-                  holds every key.
+                  How many copies each key has. With fewer members than this, every member owns
+                  every key.
                 format: int32
                 maximum: 9.0
                 minimum: 1.0
@@ -296,6 +310,13 @@ spec:
                 required:
                 - name
                 type: object
+              storage:
+                default: Persistent
+                description: "When a member of an Acknowledged or Fenced ring is known to hold nothing. Persistent: when its volume claim is a new object. Ephemeral: whenever its pod or its process is new."
+                enum:
+                - Persistent
+                - Ephemeral
+                type: string
               topology:
                 default:
                   keys:
@@ -392,10 +413,29 @@ spec:
                   What the operator needs in order to carry on after a restart. Not for other
                   programs.
                 properties:
+                  clock:
+                    description: The clock that the timers were started by.
+                    properties:
+                      bootedAt:
+                        description: When its machine started, by that clock. Another clock gives another answer.
+                        format: date-time
+                        type: string
+                      since:
+                        description: Since when it has kept the timers.
+                        format: date-time
+                        type: string
+                    required:
+                    - bootedAt
+                    - since
+                    type: object
                   configMapUid:
                     description: >-
                       The ConfigMap that was last written, which stays ours even if its labels are
                       removed.
+                    type: string
+                  formingSince:
+                    description: Since when a new ring has been waiting for its workload to start.
+                    format: date-time
                     type: string
                   settling:
                     description: A change of members that is waiting out `settleTime`.
@@ -418,6 +458,21 @@ spec:
                     type: object
                   step:
                     description: The last step, which the next must be an `interval` after.
+                    properties:
+                      number:
+                        description: Which step.
+                        format: int64
+                        type: integer
+                      seenAt:
+                        description: When the operator first read it back from the ConfigMap.
+                        format: date-time
+                        type: string
+                    required:
+                    - number
+                    - seenAt
+                    type: object
+                  waiting:
+                    description: Since when that step has been waiting for members.
                     properties:
                       number:
                         description: Which step.
@@ -488,6 +543,31 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              copies:
+                description: The keys, by how many of their holders are up.
+                properties:
+                  all:
+                    description: The share of the keys that have `replicationFactor` copies up.
+                    type: string
+                  none:
+                    description: Those that have none up.
+                    type: string
+                  one:
+                    description: Those that have at least one, but no quorum.
+                    type: string
+                  quorum:
+                    description: Those that have fewer, but a quorum for reads and for writes.
+                    type: string
+                required:
+                - all
+                - none
+                - one
+                - quorum
+                type: object
+              epoch:
+                description: Rises with every change of the table or the handoff.
+                format: int64
+                type: integer
               imbalance:
                 description: How much more the fullest member holds than its weight calls for.
                 type: string
@@ -495,7 +575,7 @@ spec:
                 description: The last change of ownership.
                 properties:
                   copiesMoved:
-                    description: The share of all copies that got a new holder.
+                    description: The share of all copies that got a new owner.
                     type: string
                   leastPossible:
                     description: The sum of the shares that grew, which is the least that could have moved.
@@ -542,6 +622,9 @@ spec:
                           type: string
                         leads:
                           description: The share of the keys that it is the primary of.
+                          type: string
+                        missing:
+                          description: The share of the keys that it owns and has no copy of.
                           type: string
                         name:
                           description: The member.
@@ -591,7 +674,7 @@ spec:
                 - zones
                 type: object
               rebalance:
-                description: Present while ownership is moving in steps.
+                description: Present while ownership is moving in steps, or a member is being refilled.
                 properties:
                   handoffId:
                     description: What a receiver quotes to confirm.
@@ -611,7 +694,7 @@ spec:
                     format: int32
                     type: integer
                   waitingFor:
-                    description: The receivers that have not confirmed, up to 32.
+                    description: The members that have not confirmed, up to 32.
                     items:
                       type: string
                     type: array

@@ -44,7 +44,7 @@ subjects:
 - apiGroups: [hashring.dev]
   resources: [hashrings/status]
   verbs: [update]
-# The published rings. Setting an owner reference needs delete.
+# The published rings, and what their members confirm. Setting an owner reference needs delete.
 - apiGroups: [""]
   resources: [configmaps]
   verbs: [get, list, watch, create, update, delete]
@@ -61,6 +61,10 @@ subjects:
   verbs: [list, watch]
 - apiGroups: [apps]
   resources: [statefulsets, deployments]
+  verbs: [list, watch]
+# Whether a member still has its data. Only their metadata is read.
+- apiGroups: [""]
+  resources: [persistentvolumeclaims]
   verbs: [list, watch]
 - apiGroups: [events.k8s.io]
   resources: [events]

@@ -1,19 +1,32 @@
 //! Ready, Degraded, Reconciling and Stalled. Messages hold no clock, so a quiet ring writes nothing.
 
+use std::collections::BTreeSet;
+
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 
-use super::step::Waiting;
-use super::timers::Timer;
+use super::step::{Need, Waiting};
 use super::{Decision, Input, Problem, Published, clock, scaling, some_of};
 use crate::api::annotations::LOST;
-use crate::api::percent;
-use crate::membership::{Guard, Moment, Survey};
+use crate::api::{confirmations, percent};
+use crate::handoff::Copies;
+use crate::membership::storage::Storage;
+use crate::membership::{Guard, Moment};
 use crate::placement::report::Report;
-use crate::placement::steps;
-use crate::ring::{Document, Member, Phase};
+use crate::placement::steps::{self, Distance};
+use crate::ring::{Document, Member, MemberId};
 
 /// Below this, uneven zones are not worth a word.
 const NOTABLE_SPREAD_COST: f64 = 0.005;
+
+/// What has been worked out about the ring that is being published.
+pub(super) struct Facts {
+    pub report: Report,
+    pub copies: Copies,
+    pub left: Option<Distance>,
+    /// It has waited for members for longer than is usual.
+    pub is_stuck: bool,
+    pub guard: Option<Guard>,
+}
 
 /// A condition's type, whether it holds, and why.
 type Verdict = (&'static str, bool, Problem);
@@ -35,31 +48,27 @@ pub(super) fn of_stalled(problem: &Problem) -> Vec<Verdict> {
     ]
 }
 
-pub(super) fn of_ring(
-    input: &Input,
-    decision: &Decision,
-    report: &Report,
-    survey: &Survey,
-    settling: bool,
-) -> Vec<Verdict> {
-    let published = &decision.ring;
-    let document = published.ring.document();
-    let unready = decision
-        .problem
-        .clone()
-        .or_else(|| unusable(document, settling));
-    let reconciling = reconciling(input, decision, settling).filter(|_| decision.problem.is_none());
+pub(super) fn of_ring(input: &Input, decision: &Decision, facts: &Facts) -> Vec<Verdict> {
+    let Decision { ring, problem, .. } = decision;
+    let document = ring.ring.document();
+    let unready = problem.clone().or_else(|| unusable(decision));
+    let lost = data_lost(input, document, &facts.copies);
+    let stalled = (problem.clone().or(lost.clone())).or_else(|| stuck(input, decision, facts));
     vec![
         (
             "Ready",
             unready.is_none(),
-            unready.unwrap_or_else(|| Problem::new("Published", summary(published, report))),
+            unready.unwrap_or_else(|| Problem::new("Published", summary(ring, &facts.report))),
         ),
-        when("Degraded", degraded(document, survey), "Healthy"),
+        when(
+            "Degraded",
+            lost.or_else(|| degraded(input, document, facts)),
+            "Healthy",
+        ),
         when(
             "Reconciling",
-            reconciling,
-            if decision.problem.is_some() {
+            reconciling(input, decision, facts).filter(|_| problem.is_none()),
+            if problem.is_some() {
                 "Stalled"
             } else if input.settings.paused {
                 "Paused"
@@ -67,14 +76,7 @@ pub(super) fn of_ring(
                 "Settled"
             },
         ),
-        when(
-            "Stalled",
-            decision
-                .problem
-                .clone()
-                .or_else(|| stuck(input, document, decision)),
-            "Progressing",
-        ),
+        when("Stalled", stalled, "Progressing"),
     ]
 }
 
@@ -105,10 +107,13 @@ pub(super) fn stamp(
     verdicts.into_iter().map(condition).collect()
 }
 
-fn unusable(document: &Document, settling: bool) -> Option<Problem> {
+fn unusable(decision: &Decision) -> Option<Problem> {
+    let document = decision.ring.ring.document();
     if document.members.iter().any(|member| member.is_up()) {
         None
-    } else if settling {
+    } else if let Some(Waiting::Workload(pods)) = decision.waiting {
+        Some(forming(pods))
+    } else if let Some(Waiting::SettleTime) = decision.waiting {
         Some(Problem::new(
             "Settling",
             "pods are serving, and join once settleTime has passed",
@@ -124,6 +129,13 @@ fn unusable(document: &Document, settling: bool) -> Option<Problem> {
             "no member is up; each keeps its ranges",
         ))
     }
+}
+
+fn forming(pods: usize) -> Problem {
+    let message = format!(
+        "the ring is placed once its workload has started, or after five minutes; pods yet to serve: {pods}"
+    );
+    Problem::new("WaitingForWorkload", message)
 }
 
 fn summary(published: &Published, report: &Report) -> String {
@@ -142,133 +154,162 @@ fn summary(published: &Published, report: &Report) -> String {
     }
 }
 
-fn degraded(document: &Document, survey: &Survey) -> Option<Problem> {
-    let holders = steps::holders(document);
-    let matters = |member: &&Member| !member.leaving || holders.contains(member.name.as_str());
-    let down: Vec<&str> = document
+fn names(document: &Document, ids: impl IntoIterator<Item = MemberId>) -> String {
+    some_of((ids.into_iter()).map(|id| document.members[usize::from(id)].name.as_str()))
+}
+
+fn data_lost(input: &Input, document: &Document, copies: &Copies) -> Option<Problem> {
+    let owners = document
+        .lost_ranges()
+        .into_iter()
+        .flat_map(|range| document.owners(range));
+    let owners: BTreeSet<MemberId> = owners.copied().collect();
+    let remedy = match input.settings.storage {
+        Storage::Ephemeral => "they start empty when one of those is up or replaced".into(),
+        Storage::Persistent => format!(
+            "nothing of them is released. Restore a backup to one of those members if you can, let any refill end, and run `hashring refill {} MEMBER --accept`",
+            input.name
+        ),
+    };
+    let message = format!(
+        "no copy survives of {} of the keys, which belong to {}; {remedy}",
+        percent(copies.lost),
+        names(document, owners)
+    );
+    (copies.lost > 0.0).then(|| Problem::new("DataLost", message))
+}
+
+fn degraded(input: &Input, document: &Document, facts: &Facts) -> Option<Problem> {
+    let in_use = steps::in_use(document);
+    let matters = |member: &&Member| !member.leaving || in_use.contains(member.name.as_str());
+    let down = document
         .members
         .iter()
         .filter(matters)
-        .filter(|member| !member.is_up())
-        .map(|member| member.name.as_str())
-        .collect();
+        .filter(|it| !it.is_up());
+    let down: Vec<&str> = down.map(|member| member.name.as_str()).collect();
     let (members, wanted) = (
         document.roster().count(),
         document.scheme.replication_factor,
     );
-    Some(
-        if let Some(Guard {
-            down: count,
-            members,
-        }) = survey.guard
-        {
-            let message = format!(
-                "{count} of {members} members are down ({}), which is more than maxRemovePercent allows, so none is removed and nothing moves; name any that are gone for good in the annotation {LOST}",
-                some_of(down)
-            );
-            Problem::new("TooManyDown", message)
-        } else if !down.is_empty() {
-            Problem::new(
-                "MembersDown",
-                format!("down, and keeping their ranges: {}", some_of(down)),
-            )
-        } else if (1..wanted.into()).contains(&members) {
-            Problem::new(
-                "TooFewMembers",
-                format!(
-                    "replicationFactor is {wanted}, but each key has only as many replicas as there are members: {members}"
-                ),
-            )
-        } else {
-            return None;
-        },
-    )
+    let mut short = format!(
+        "{} of the keys are short of copies",
+        percent(facts.copies.short())
+    );
+    if facts.copies.without_quorum() > 0.0 {
+        short += &format!(
+            ", and {} have no quorum",
+            percent(facts.copies.without_quorum())
+        );
+    }
+    let owed = |&(range, id): &(u32, MemberId)| {
+        document.owners(range as usize).contains(&id).then_some(id)
+    };
+    let empty: BTreeSet<MemberId> = document.missing.iter().filter_map(owed).collect();
+
+    let (reason, message) = if let Some(Guard {
+        down: count,
+        members,
+    }) = facts.guard
+    {
+        let message = format!(
+            "{count} of {members} members are down ({}), which is more than maxRemovePercent allows, so none is removed and nothing moves; {short}; name any that are gone for good in the annotation {LOST}",
+            some_of(down)
+        );
+        ("TooManyDown", message)
+    } else if !down.is_empty() {
+        (
+            "MembersDown",
+            format!("{short}; down, and keeping their ranges: {}", some_of(down)),
+        )
+    } else if !empty.is_empty() {
+        (
+            "ShortOfCopies",
+            format!("{short}; yet to be refilled: {}", names(document, empty)),
+        )
+    } else if (1..wanted.into()).contains(&members) {
+        let message = format!(
+            "replicationFactor is {wanted}, but each key has only as many replicas as there are members: {members}"
+        );
+        ("TooFewMembers", message)
+    } else if facts.copies.short() > 0.0 {
+        ("ShortOfCopies", format!("{short}, until more are added"))
+    } else if input.seen.claims_forbidden {
+        let message = "the operator may not list and watch persistentvolumeclaims, so it cannot tell when a member is empty";
+        ("ClaimsNotPermitted", message.into())
+    } else {
+        return None;
+    };
+    Some(Problem::new(reason, message))
 }
 
-fn reconciling(input: &Input, decision: &Decision, settling: bool) -> Option<Problem> {
-    let published = &decision.ring;
-    let left = published.notes.remaining.unwrap_or_default();
-    let progress = format!(
-        "{} of the copies to move, in {} more steps",
-        percent(left.share),
-        left.steps
-    );
-    let phase = published
-        .ring
-        .document()
-        .handoff
-        .as_ref()
-        .map(|handoff| handoff.phase);
-    Some(match (&decision.waiting, phase) {
-        // A pause is what was asked for, and a deploy that waits on this condition must not hang on it.
-        (Some(Waiting::Unpause), _) => return None,
-        (Some(Waiting::Receivers { names, .. }), _) => Problem::new(
-            "WaitingForReceivers",
+fn reconciling(input: &Input, decision: &Decision, facts: &Facts) -> Option<Problem> {
+    let progress = facts
+        .left
+        .map_or("the ring is not fenced until then".into(), |left| {
             format!(
-                "waiting for {}; {progress}",
-                some_of(names.iter().map(String::as_str))
-            ),
+                "{} of the copies to move, in {} more steps",
+                percent(left.share),
+                left.steps
+            )
+        });
+    let (reason, message) = match &decision.waiting {
+        // A pause is what was asked for, and a deploy that waits on this condition must not hang on it.
+        Some(Waiting::Unpause | Waiting::Remedy) => return None,
+        Some(Waiting::Workload(pods)) => return Some(forming(*pods)),
+        Some(Waiting::SettleTime) => (
+            "Settling",
+            "the members have changed; waiting for settleTime".into(),
         ),
-        (Some(Waiting::Routers), Some(Phase::Copying)) => Problem::new(
-            "WaitingForReceivers",
-            format!("the receivers are copying; {progress}"),
-        ),
-        (Some(Waiting::Routers), _) => Problem::new(
+        Some(Waiting::Members(need, names)) if !names.is_empty() => {
+            let reason = match need {
+                Need::Fence => "WaitingForFences",
+                Need::ComeUp | Need::Fetch => "WaitingForReceivers",
+            };
+            let names = some_of(names.iter().map(String::as_str));
+            (reason, format!("waiting for {names}; {progress}"))
+        }
+        Some(Waiting::Members(..)) => ("Rebalancing", progress),
+        Some(Waiting::Routers) => (
             "Rebalancing",
             format!("giving routers an interval to catch up; {progress}"),
         ),
-        (None, _) if settling => Problem::new(
-            "Settling",
-            "the members have changed; waiting for settleTime",
-        ),
-        (None, _) => {
+        None => {
             let (scale, size) = (
                 input.settings.scale.as_ref()?,
                 scaling::present_size(input)?,
             );
-            let differs = scale.replicas.unsigned_abs() != size.replicas;
-            differs.then(|| {
-                Problem::new(
-                    "Scaling",
-                    format!(
-                        "resizing {} from {} to {}",
-                        scale.stateful_set, size.replicas, scale.replicas
-                    ),
-                )
-            })?
+            let (from, to) = (size.replicas, scale.replicas.unsigned_abs());
+            let message = format!("resizing {} from {from} to {to}", scale.stateful_set);
+            (from != to).then_some(("Scaling", message))?
         }
-    })
+    };
+    Some(Problem::new(reason, message))
 }
 
-fn stuck(input: &Input, document: &Document, decision: &Decision) -> Option<Problem> {
-    let Some(Waiting::Receivers {
-        names,
-        patience: Timer::Over,
-    }) = &decision.waiting
-    else {
-        return None;
+fn stuck(input: &Input, decision: &Decision, facts: &Facts) -> Option<Problem> {
+    let (need, names) = match &decision.waiting {
+        Some(Waiting::Members(need, names)) if facts.is_stuck && !names.is_empty() => (need, names),
+        _ => return None,
     };
-    let wanted = match document
-        .handoff
-        .as_ref()
-        .and_then(|handoff| handoff.id.as_ref())
-    {
-        Some(id) => format!("be up and confirm handoff {id}"),
-        None => "be up".into(),
-    };
-    let remedy = match input.settings.service_name() {
-        Some(_) => {
-            format!("drain any that cannot, or if it is down, name it in the annotation {LOST}")
+    let handoff = decision.ring.ring.document().handoff.as_ref();
+    let wanted = match (need, handoff.and_then(|handoff| handoff.id.as_ref())) {
+        (Need::Fence, _) => {
+            format!(
+                "confirm a fence in ConfigMap {}",
+                confirmations::config_map_name(input.name)
+            )
         }
-        None => format!(
-            "take any that cannot out of spec.members, and if it is dead, name it in the annotation {LOST}"
-        ),
+        (Need::Fetch, Some(id)) => format!("be up and confirm handoff {id}"),
+        _ => "be up".into(),
     };
-    Some(Problem::new(
-        "HandoffStuck",
-        format!(
-            "waiting for {} to {wanted}; {remedy}",
-            some_of(names.iter().map(String::as_str))
-        ),
-    ))
+    let remove = match input.settings.service_name() {
+        Some(_) => "drain any that cannot",
+        None => "take any that cannot out of spec.members",
+    };
+    let message = format!(
+        "waiting for {} to {wanted}; {remove}, and if it or a member that it copies from is dead, name that in the annotation {LOST}",
+        some_of(names.iter().map(String::as_str))
+    );
+    Some(Problem::new("HandoffStuck", message))
 }

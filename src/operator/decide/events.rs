@@ -67,7 +67,8 @@ fn only_in<'a>(these: &'a Document, those: &Document) -> Vec<&'a str> {
         .collect()
 }
 
-/// A warning for each new reason to be degraded or stalled. A member that is merely down is routine.
+/// A warning for each new reason to be degraded or stalled. A member that is merely down is routine,
+/// and a cause of both is told once.
 pub(super) fn of_conditions(previous: &HashRingStatus, next: &HashRingStatus) -> Vec<Event> {
     let troubles = next.conditions.iter().filter(|condition| {
         let is_trouble = condition.status == "True"
@@ -78,9 +79,11 @@ pub(super) fn of_conditions(previous: &HashRingStatus, next: &HashRingStatus) ->
             .any(|known| known.type_ == condition.type_ && known.reason == condition.reason);
         is_trouble && !told && condition.reason != "MembersDown"
     });
-    troubles
+    let mut events: Vec<Event> = troubles
         .map(|condition| Event::warning(&condition.reason, condition.message.clone()))
-        .collect()
+        .collect();
+    events.dedup();
+    events
 }
 
 /// The Events that are new, and the fingerprints of all, by which they are known as told.

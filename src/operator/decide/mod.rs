@@ -3,7 +3,10 @@
 
 mod clock;
 mod conditions;
+mod confirmed;
 mod events;
+mod holders;
+mod members;
 mod plan;
 mod scaling;
 #[cfg(test)]
@@ -12,15 +15,17 @@ mod status;
 mod step;
 mod timers;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use super::published::{Notes, Published};
+use crate::api::confirmations::Confirmations;
 use crate::api::status::Checkpoint;
-use crate::api::{HashRingStatus, Settings, Source};
-use crate::membership::{self, Labels, Memory, Moment, Observations, Survey};
+use crate::api::{HashRingStatus, Settings};
+use crate::handoff::Copies;
+use crate::membership::{Labels, Memory, Moment, Observations, Survey};
 use crate::placement::{self, Refusal};
 use crate::ring::{Document, Member, Ring};
-pub(super) use clock::{micro_time, now};
+pub(super) use clock::{Clock, micro_time, now};
 pub(super) use events::Event;
 use step::{Step, Waiting};
 use timers::Timers;
@@ -33,8 +38,9 @@ pub(super) struct Input<'a> {
     pub status: &'a HashRingStatus,
     /// The HashRing's own annotations.
     pub annotations: &'a Labels,
+    pub confirmations: &'a Confirmations,
     pub previous: Option<&'a Published>,
-    /// False if `previous` is being restored, so that routers may not have it yet.
+    /// False if `previous` is being restored or adopted, so that routers may not have it yet.
     pub previous_is_live: bool,
     pub seen: &'a Observations,
     /// The pod selector of `spec.scale`'s StatefulSet.
@@ -42,6 +48,7 @@ pub(super) struct Input<'a> {
     /// Something outside the ring that is wrong. It freezes ownership, but not health.
     pub obstacle: Option<&'a Problem>,
     pub now: Moment,
+    pub clock: Clock,
 }
 
 #[derive(Debug)]
@@ -52,6 +59,8 @@ pub(super) struct Outcome {
     /// To be told once the ring is written, and once the status is.
     pub ring_events: Vec<Event>,
     pub status_events: Vec<Event>,
+    /// What the confirmations' ConfigMap should hold. `None` if the ring needs none.
+    pub confirmations: Option<Labels>,
     /// The size to give `spec.scale`'s StatefulSet.
     pub resize: Option<u32>,
     /// When to look again if nothing happens first.
@@ -65,6 +74,8 @@ pub(super) struct Gauges {
     pub imbalance: f64,
     pub last_moved: f64,
     pub remaining: f64,
+    /// `None` if the ring could not be read.
+    pub copies: Option<Copies>,
 }
 
 /// Why a ring cannot follow its spec.
@@ -101,6 +112,7 @@ struct Decision {
     ring: Published,
     waiting: Option<Waiting>,
     problem: Option<Problem>,
+    events: Vec<Event>,
 }
 
 pub(super) fn decide(input: &Input) -> Outcome {
@@ -113,15 +125,89 @@ pub(super) fn decide(input: &Input) -> Outcome {
     })
 }
 
+/// From what is seen to the ring that is published. A pod that joins is wanted by the survey, waits
+/// out the timers, and gets its ranges step by step.
 fn stages(input: &Input, previous: &Published) -> Result<Outcome, Refusal> {
     placement::check_carries_over(previous.ring.document(), &input.settings.scheme)?;
-    let survey = members(input, previous);
+    let survey = members::survey(input, previous);
     let timers = Timers::read(input, previous, &survey);
-    let decision = next_ring(input, previous, &survey, &timers)?;
+    let (current, events) = holders::update(input, previous, &survey, &timers);
+    let next = step::next(input, previous, current.clone(), &survey, &timers);
+    // If the planned ring is unusable, health and holders are published all the same.
+    let decision = publish(input, previous, &survey, next, &events).or_else(|refusal| {
+        let problem = Some(refusal.into());
+        publish(
+            input,
+            previous,
+            &survey,
+            Step { problem, ..current },
+            &events,
+        )
+    })?;
     let resize = scaling::resize(input, previous, &timers);
     Ok(status::outcome(
         input, previous, &survey, timers, decision, resize,
     ))
+}
+
+/// Gives a step its epoch, its revision and its place in the history.
+fn publish(
+    input: &Input,
+    previous: &Published,
+    survey: &Survey,
+    step: Step,
+    events: &[Event],
+) -> Result<Decision, Refusal> {
+    let before = previous.ring.document();
+    let unmoved = Document {
+        members: survey.current.clone(),
+        ..before.clone()
+    };
+    let (moved, mut notes) = (step.document != unmoved, step.notes);
+    let epoch = match before.epoch.filter(|_| input.previous_is_live) {
+        _ if step.document.members.is_empty() => None,
+        Some(epoch) => Some(epoch.saturating_add(moved.into())),
+        // Routers may have seen later rings than any that is left, but none later than the clock.
+        None => Some(
+            before
+                .epoch
+                .unwrap_or(0)
+                .saturating_add(1)
+                .max(input.now.0.unsigned_abs()),
+        ),
+    };
+    let mut memory = survey.memory.clone();
+    let listed: HashSet<&String> = step.document.members.iter().map(|it| &it.name).collect();
+    memory.storage.retain(|name, _| listed.contains(name));
+    let is_news = epoch != before.epoch
+        || notes != previous.notes
+        || memory.storage != previous.memory.storage;
+    notes.serial += u64::from(is_news && epoch.is_some());
+
+    let document = holders::withhold_empty(
+        before,
+        Document {
+            epoch,
+            ..step.document
+        },
+    );
+    let ring = match moved {
+        true => placement::succeed(&previous.ring, document)?,
+        false => Ring::new(document)?,
+    };
+    if ring.revision() != previous.ring.revision() {
+        notes.changed_at = Some(input.now);
+    }
+    Ok(Decision {
+        ring: Published {
+            ring,
+            notes,
+            memory,
+        },
+        waiting: step.waiting,
+        problem: step.problem,
+        events: events.to_vec(),
+    })
 }
 
 /// The outcome for a ring that must not be touched at all.
@@ -147,6 +233,7 @@ pub(super) fn stalled(
         ring_events: Vec::new(),
         status_events: events::of_conditions(status, &next),
         status: next,
+        confirmations: None,
         resize: None,
         deadline: None,
         gauges: Gauges::default(),
@@ -168,100 +255,6 @@ fn blank_ring(input: &Input) -> Result<Published, Refusal> {
         ring,
         notes: Notes::default(),
         memory: Memory::default(),
-    })
-}
-
-fn members(input: &Input, previous: &Published) -> Survey {
-    let members = previous.ring.members();
-    match &input.settings.source {
-        Source::Members(listed) => membership::survey_list(listed, members, &input.seen.lost),
-        Source::Service(_) => membership::survey(
-            &input.settings.rules,
-            members,
-            &previous.memory,
-            input.seen,
-            input.now,
-        ),
-    }
-}
-
-/// The previous ring with health brought up to date, moved on if it is time and nothing forbids it.
-fn next_ring(
-    input: &Input,
-    previous: &Published,
-    survey: &Survey,
-    timers: &Timers,
-) -> Result<Decision, Refusal> {
-    let current = Step {
-        document: Document {
-            members: survey.current.clone(),
-            ..previous.ring.document().clone()
-        },
-        notes: previous.notes.clone(),
-        waiting: None,
-    };
-    let stay = |waiting, problem| {
-        let ring = Published {
-            ring: Ring::new(current.document.clone())?,
-            notes: current.notes.clone(),
-            memory: survey.memory.clone(),
-        };
-        Ok(Decision {
-            ring,
-            waiting,
-            problem,
-        })
-    };
-    let problem = obstacle(input, survey);
-    if problem.is_some() || !timers.settled.is_over() || roster(&survey.wanted).is_empty() {
-        return stay(None, problem);
-    }
-    let moved = step::next(input, current.clone(), survey, timers).and_then(|next| {
-        if next.document == current.document && next.notes == current.notes {
-            return stay(next.waiting, None);
-        }
-        Ok(Decision {
-            ring: publish(input, previous, survey, next.document, next.notes)?,
-            waiting: next.waiting,
-            problem: None,
-        })
-    });
-    moved.or_else(|refusal| stay(None, Some(refusal.into())))
-}
-
-fn obstacle(input: &Input, survey: &Survey) -> Option<Problem> {
-    input.obstacle.cloned().or_else(|| {
-        let pod = survey.without_ordinal.as_ref()?;
-        let message =
-            format!("Jump needs the pods of one StatefulSet, and {pod:?} is not among them");
-        Some(Problem::new("JumpNeedsOrdinals", message))
-    })
-}
-
-fn publish(
-    input: &Input,
-    previous: &Published,
-    survey: &Survey,
-    document: Document,
-    mut notes: Notes,
-) -> Result<Published, Refusal> {
-    notes.service = input.settings.service_name().map(Into::into);
-    let ring = placement::succeed(
-        &previous.ring,
-        Document {
-            name: input.name.into(),
-            pods: notes.service.is_some(),
-            ..document
-        },
-    )?;
-    notes.epoch += 1;
-    if ring.revision() != previous.ring.revision() {
-        notes.changed_at = Some(input.now);
-    }
-    Ok(Published {
-        ring,
-        notes,
-        memory: survey.memory.clone(),
     })
 }
 

@@ -1,5 +1,6 @@
 //! `spec.scale`: a StatefulSet grows at once, and shrinks only when its last pods hold nothing.
 
+use super::step::relies_on_interval;
 use super::timers::Timers;
 use super::{Input, Problem, Published};
 use crate::api::spec::Mode;
@@ -30,7 +31,7 @@ pub(super) fn resize(
         return Ok((wanted > size.replicas).then_some(wanted));
     }
 
-    let holders = steps::holders(published.ring.document());
+    let holders = steps::in_use(published.ring.document());
     let ordinals: Vec<u32> = holders
         .iter()
         .filter_map(|name| ordinal(name).filter(|(of, _)| *of == set))
@@ -48,7 +49,9 @@ pub(super) fn resize(
     }
     .ordinals();
     let drained = input.previous_is_live && ordinals.iter().all(|number| kept.contains(number));
-    // A lagging router may still be sending the leavers its requests.
-    let unused = input.settings.mode == Mode::Immediate || timers.interval.is_over();
+    // A lagging router may still be sending the leavers its requests, unless a fence has stopped it.
+    let unused = input.settings.mode == Mode::Immediate
+        || timers.interval.is_over()
+        || !relies_on_interval(input, published.ring.document());
     Ok((drained && unused).then_some(wanted))
 }

@@ -1,17 +1,19 @@
 //! The last stage: status, Events and the next deadline, from the ring that is being published.
 
+use super::conditions::{self, Facts};
 use super::step::Waiting;
-use super::timers::Timers;
+use super::timers::{self, Timers};
 use super::{
-    Decision, Gauges, Input, Outcome, Problem, Published, clock, conditions, events, roster,
-    scaling,
+    Decision, Gauges, Input, Outcome, Problem, Published, clock, confirmed, events, roster, scaling,
 };
 use crate::api::status::{
-    Checkpoint, LastChange, MemberOwnership, Ownership, Progress, ZoneOwnership,
+    Checkpoint, KeyCopies, LastChange, MemberOwnership, Ownership, Progress, ZoneOwnership,
 };
 use crate::api::{HashRingStatus, percent};
+use crate::handoff::Copies;
 use crate::membership::Survey;
 use crate::placement::report::Report;
+use crate::placement::steps::Distance;
 use crate::ring::Ring;
 
 /// Keeps status small however large the ring is.
@@ -27,74 +29,97 @@ pub(super) fn outcome(
 ) -> Outcome {
     decision.problem = decision.problem.or(resize.clone().err());
     let next = &decision.ring;
-    let patience = match &decision.waiting {
-        Some(Waiting::Receivers { patience, .. }) => patience.deadline(),
-        _ => None,
-    };
-    let deadlines = [timers.settled, timers.interval].map(|timer| timer.deadline());
-    let deadlines = deadlines.into_iter().chain([survey.deadline, patience]);
+    let patience = matches!(decision.waiting, Some(Waiting::Members(..)))
+        .then(|| timers::patience(input, next.notes.step));
+    let stuck_at = patience.as_ref().map(|(_, timer)| *timer);
+    let deadlines = [
+        survey.deadline,
+        timers.deadline(),
+        stuck_at.and_then(|it| it.deadline()),
+    ];
 
     let (mut status_events, warnings) = events::of_annotations(input, survey);
+    let settling =
+        (timers.settling).filter(|_| roster(next.ring.members()) != roster(&survey.wanted));
+    let has_timers =
+        settling.is_some() || timers.forming_since.is_some() || !next.memory.down_since.is_empty();
     let checkpoint = Checkpoint {
         config_map_uid: input
             .checkpoint()
             .and_then(|known| known.config_map_uid.clone()),
-        settling: (timers.settling)
-            .filter(|_| roster(next.ring.members()) != roster(&survey.wanted)),
-        step: timers
-            .step
-            .filter(|_| next.notes.step == previous.notes.step),
+        settling,
+        step: (timers.step).filter(|_| next.notes.step == previous.notes.step),
+        waiting: patience.map(|(since, _)| since),
+        forming_since: timers.forming_since.map(clock::micro_time),
+        clock: has_timers.then(|| timers::clock(input)),
         warnings,
     };
-    // A ring with no members is published too, once it is clear that none is on its way: a sidecar
-    // in a member's own pod needs something to load before that pod can serve.
+    // A ring with no members is published too, unless some are about to join: a sidecar in a
+    // member's own pod needs something to load before that pod can serve.
     let premature = next.ring.members().is_empty()
         && input.previous.is_none()
-        && (checkpoint.settling.is_some() || decision.problem.is_some());
+        && (matches!(decision.waiting, Some(Waiting::SettleTime)) || decision.problem.is_some());
 
-    let report = Report::of(&next.ring);
-    let status = of(input, &decision, &report, survey, checkpoint);
+    let facts = Facts {
+        report: Report::of(&next.ring),
+        copies: Copies::of(&next.ring),
+        left: left(next),
+        is_stuck: stuck_at.is_some_and(|timer| timer.is_over()),
+        guard: survey.guard,
+    };
+    let status = of(input, &decision, &facts, checkpoint);
     status_events.extend(events::of_conditions(input.status, &status));
-    let last_change = next.ring.document().last_change.as_ref();
+    let document = next.ring.document();
     Outcome {
         status,
-        ring_events: events::of_ring(previous, next),
+        ring_events: [decision.events, events::of_ring(previous, next)].concat(),
         status_events,
+        confirmations: (input.settings.mode.hands_off())
+            .then(|| confirmed::worth_keeping(input, previous, document)),
         resize: resize.unwrap_or_default(),
-        deadline: deadlines.flatten().min(),
+        deadline: deadlines.into_iter().flatten().min(),
         gauges: Gauges {
-            imbalance: report.imbalance,
-            last_moved: last_change.map_or(0.0, |change| change.copies_moved),
-            remaining: next.notes.remaining.map_or(0.0, |distance| distance.share),
+            imbalance: facts.report.imbalance,
+            last_moved: (document.last_change.as_ref()).map_or(0.0, |change| change.copies_moved),
+            remaining: facts.left.map_or(0.0, |distance| distance.share),
+            copies: Some(facts.copies),
         },
         ring: (!premature).then_some(decision.ring),
     }
 }
 
-fn of(
-    input: &Input,
-    decision: &Decision,
-    report: &Report,
-    survey: &Survey,
-    checkpoint: Checkpoint,
-) -> HashRingStatus {
-    let published = &decision.ring;
+/// What is left to copy: the refill in flight, and the rest of the plan.
+fn left(published: &Published) -> Option<Distance> {
+    let (document, planned) = (published.ring.document(), published.notes.remaining);
+    if !document.is_refilling() {
+        return planned;
+    }
+    Some(
+        planned
+            .unwrap_or_default()
+            .before(document, document.transfers()),
+    )
+}
+
+fn of(input: &Input, decision: &Decision, facts: &Facts, checkpoint: Checkpoint) -> HashRingStatus {
+    let (published, Facts { report, copies, .. }) = (&decision.ring, facts);
     let document = published.ring.document();
     let members = document.roster().count();
     let up = document.roster().filter(|member| member.is_up()).count();
-    let conditions = conditions::of_ring(
-        input,
-        decision,
-        report,
-        survey,
-        checkpoint.settling.is_some(),
-    );
+    let conditions = conditions::of_ring(input, decision, facts);
     HashRingStatus {
         observed_generation: input.generation,
         revision: Some(document.revision.cast_signed()),
+        epoch: document.epoch.map(u64::cast_signed),
         members: Some(members as i32),
         members_up: Some(up as i32),
         up: Some(format!("{up}/{members}")),
+        copies: (members > 0).then(|| KeyCopies {
+            all: percent(copies.all),
+            quorum: percent(copies.quorum),
+            one: percent(copies.one),
+            none: percent(copies.none),
+        }),
         zones: Some(
             report
                 .zones
@@ -111,7 +136,7 @@ fn of(
             primaries_moved: percent(change.primaries_moved),
         }),
         ownership: (members > 0).then(|| ownership(&published.ring, report)),
-        rebalance: published.notes.remaining.map(|distance| Progress {
+        rebalance: facts.left.map(|distance| Progress {
             remaining: percent(distance.share),
             steps_left: distance.steps as i32,
             phase: document.handoff.as_ref().map(|handoff| handoff.phase),
@@ -120,9 +145,7 @@ fn of(
                 .as_ref()
                 .and_then(|handoff| handoff.id.clone()),
             waiting_for: match &decision.waiting {
-                Some(Waiting::Receivers { names, .. }) => {
-                    names.iter().take(LISTED).cloned().collect()
-                }
+                Some(Waiting::Members(_, names)) => names.iter().take(LISTED).cloned().collect(),
                 _ => Vec::new(),
             },
         }),
@@ -162,6 +185,7 @@ fn ownership(ring: &Ring, report: &Report) -> Ownership {
             zone: member.zone.clone(),
             state: format!("{:?}", member.state),
             holds: percent(holding.holds),
+            missing: (holding.missing > 0.0).then(|| percent(holding.missing)),
             fair_share: percent(holding.fair_share),
             leads: percent(holding.leads),
         });

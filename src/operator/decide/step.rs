@@ -1,40 +1,54 @@
-//! Whether the ring moves on: a handoff in flight goes first, and then the next step is planned.
+//! The third stage: the handoff in flight goes first, then refills, and then the next planned step.
 
 use std::collections::BTreeSet;
 
-use super::timers::{self, Timer, Timers};
-use super::{Input, Notes, plan};
-use crate::api::annotations;
+use super::timers::Timers;
+use super::{Input, Notes, Problem, Published, confirmed, members, plan, roster};
 use crate::api::spec::Mode;
-use crate::handoff::{self, Event, Evidence, State, Wait};
+use crate::handoff::{self, Event, Evidence, State, Wait, holders};
 use crate::membership::Survey;
-use crate::placement::Refusal;
-use crate::ring::{Document, Member};
+use crate::ring::{Document, Fencing, Member, MemberId};
 
-/// A copy that takes this many intervals is reported as stuck.
-const PATIENCE: u32 = 5;
-
-/// The ring after one pass, before it is given a revision.
+/// The ring after a stage, before it is given a revision and an epoch.
 #[derive(Clone, Debug)]
 pub(super) struct Step {
     pub document: Document,
     pub notes: Notes,
     pub waiting: Option<Waiting>,
+    pub problem: Option<Problem>,
 }
 
 /// Why a ring that has further to go is standing still.
 #[derive(Clone, Debug)]
 pub(super) enum Waiting {
+    /// For so many more pods of a new ring's workload.
+    Workload(usize),
+    SettleTime,
     Unpause,
+    /// For someone to mend the step's `problem`.
+    Remedy,
     Routers,
-    /// For these receivers to confirm, or to come up. They are stuck once `patience` is over.
-    Receivers {
-        names: BTreeSet<String>,
-        patience: Timer,
-    },
+    Members(Need, BTreeSet<String>),
+}
+
+/// What members are waited for to do.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Need {
+    ComeUp,
+    Fence,
+    Fetch,
 }
 
 impl Step {
+    pub(super) fn new(document: Document, notes: Notes) -> Self {
+        Self {
+            document,
+            notes,
+            waiting: None,
+            problem: None,
+        }
+    }
+
     pub(super) fn waiting(self, waiting: Waiting) -> Self {
         Self {
             waiting: Some(waiting),
@@ -42,125 +56,142 @@ impl Step {
         }
     }
 
+    /// Nobody can have confirmed a phase that is only now being published.
+    pub(super) fn in_new_phase(self) -> Self {
+        let wait = Evidence::default().event(&self.document).err();
+        self.waiting_for(wait)
+    }
+
+    fn waiting_for(self, wait: Option<Wait>) -> Self {
+        let name = |id: MemberId| self.document.members[usize::from(id)].name.clone();
+        let members =
+            |need, ids: BTreeSet<_>| Waiting::Members(need, ids.into_iter().map(name).collect());
+        let waiting = match wait {
+            Some(Wait::Fences(ids)) => members(Need::Fence, ids),
+            Some(Wait::Receivers(ids)) => members(Need::Fetch, ids),
+            Some(Wait::Routers) | None => Waiting::Routers,
+        };
+        self.waiting(waiting)
+    }
+
     /// Marks it as a change that routers are owed an `interval` for.
-    pub(super) fn counted(mut self) -> Self {
-        self.notes.step += 1;
+    pub(super) fn counted_if(mut self, counts: bool) -> Self {
+        self.notes.step += u64::from(counts);
         self
+    }
+
+    /// Applies an event to the handoff.
+    pub(super) fn after(self, input: &Input, event: Event) -> Self {
+        // The time keeps an id from being used twice, even by a ring that is restored from a backup.
+        let id = format!("{}-{}", self.notes.serial + 1, input.now.0);
+        let was = State::of(&self.document);
+        let document = handoff::next(self.document, event, &id);
+        let (now, mut notes) = (State::of(&document), self.notes);
+        notes.confirmed_on = (now == State::Copying).then(|| confirmed::basis(input, &document));
+        if now == State::Switched {
+            let before = notes.remaining.unwrap_or_default();
+            notes.remaining = Some(before.after(&document, document.transfers()));
+        }
+        Self {
+            document,
+            notes,
+            ..self
+        }
+        .counted_if(now != was)
     }
 }
 
 pub(super) fn next(
     input: &Input,
+    previous: &Published,
     current: Step,
     survey: &Survey,
     timers: &Timers,
-) -> Result<Step, Refusal> {
-    let goal = plan::goal(input, survey);
-    let outdated = goal != current.notes.planned_for;
-    if !outdated && has_arrived(&current, survey) {
-        return Ok(current);
-    }
-    if input.settings.paused && !current.document.members.is_empty() {
-        return Ok(current.waiting(Waiting::Unpause));
-    }
-    let plan = |from: Step| plan::next(input, from, survey, goal.clone(), timers.interval);
-    let in_steps = input.settings.mode != Mode::Immediate && current.document.table.is_some();
-    match State::of(&current.document) {
-        State::Idle if in_steps && !outdated && !timers.interval.is_over() => {
-            Ok(current.waiting(Waiting::Routers))
-        }
-        State::Idle => plan(current),
-        _ if input.settings.mode != Mode::Acknowledged => plan(current),
-        _ => {
-            let evidence = Evidence {
-                outdated,
-                interval_passed: timers.interval.is_over(),
-                fetched: fetched(input, &current.document),
-            };
-            match evidence.event(&current.document) {
-                Ok(event) => hand_over(input, current, event, plan),
-                Err(wait) => {
-                    let waiting = explain(input, &current.document, wait, timers);
-                    Ok(current.waiting(waiting))
-                }
+) -> Step {
+    let problem = problem(input, survey);
+    let hold = hold(input, survey, timers).or(problem.as_ref().map(|_| Waiting::Remedy));
+    let wanted = roster(&survey.wanted);
+    let outdated = plan::goal(input, survey) != current.notes.planned_for;
+    // While ownership cannot move, even a member that is about to leave is worth refilling.
+    let stays =
+        |member: &Member| wanted.contains_key(&*member.name) || (hold.is_some() && !member.leaving);
+    // A held ring may still refill, and end a step that has switched: neither moves ownership.
+    let is_held = |document: &Document| {
+        hold.is_some() && !document.is_refilling() && State::of(document) != State::Switched
+    };
+
+    let mut step = Step { problem, ..current };
+    let in_flight =
+        |step: &Step| step.document.handoff.is_some() && input.settings.mode.hands_off();
+    let is_published = step.notes.step == previous.notes.step;
+    if in_flight(&step) && is_published && !is_held(&step.document) {
+        let document = &step.document;
+        let mut fetchers = document.fetchers().into_iter();
+        let evidence = Evidence {
+            outdated: match document.is_refilling() {
+                true => !fetchers.all(|id| stays(&document.members[usize::from(id)])),
+                false => outdated,
+            },
+            interval_passed: timers.interval.is_over() && relies_on_interval(input, document),
+            fenced: confirmed::fenced(input, previous.ring.document(), document),
+            fetched: confirmed::fetched(input, document),
+        };
+        step = match evidence.event(document) {
+            _ if !evidence.outdated && confirmed::are_void(input, &step) => {
+                step.after(input, Event::ConfirmationsVoided)
             }
+            Ok(event) => step.after(input, event),
+            Err(wait) => return step.waiting_for(Some(wait)),
+        };
+    }
+    if State::of(&step.document) == State::Idle {
+        let refills = holders::refills(&step.document, stays);
+        if !refills.is_empty() {
+            step = step.after(input, Event::Planned(refills));
         }
     }
-}
-
-fn has_arrived(current: &Step, survey: &Survey) -> bool {
-    let departed = |member: &Member| member.leaving && !survey.drained.contains(&member.name);
-    current.notes.remaining.is_none() && !current.document.members.iter().any(departed)
-}
-
-/// Takes the handoff to its next phase, or if it ends there, plans the next step.
-fn hand_over(
-    input: &Input,
-    current: Step,
-    event: Event,
-    plan: impl FnOnce(Step) -> Result<Step, Refusal>,
-) -> Result<Step, Refusal> {
-    // The time keeps an id from being used twice, even by a ring that is restored from a backup.
-    let id = format!("{}-{}", current.notes.epoch + 1, input.now.0);
-    let document = handoff::next(current.document.clone(), event, &id);
-    let remaining = match &document.handoff {
-        None => return plan(current),
-        Some(handoff) if State::of(&document) == State::Switched => {
-            let before = current.notes.remaining.unwrap_or_default();
-            Some(before.after(&document, &handoff.transfers))
+    match hold {
+        _ if in_flight(&step) && !is_held(&step.document) => step.in_new_phase(),
+        Some(hold) => step.waiting(hold),
+        None if step.document.fencing == Some(Fencing::Starting) => {
+            let members = step.document.members.iter().filter(|member| member.is_up());
+            let late = members.filter(|it| !confirmed::has_fence(input, &step.document, it));
+            let names = late.map(|member| member.name.clone()).collect();
+            step.waiting(Waiting::Members(Need::Fence, names))
         }
-        Some(_) => current.notes.remaining,
-    };
-    let step = Step {
-        document,
-        notes: Notes {
-            remaining,
-            ..current.notes
-        },
-        waiting: Some(Waiting::Routers),
-    };
-    Ok(step.counted())
-}
-
-/// Confirmations are read afresh each time. A receiver that is replaced loses its annotation along
-/// with whatever it had copied.
-fn fetched(input: &Input, document: &Document) -> BTreeSet<u16> {
-    let id = document
-        .handoff
-        .as_ref()
-        .and_then(|handoff| handoff.id.as_ref());
-    let is_done = |member: &Member| match member.is_up() {
-        true => confirmation(input, member) == id,
-        false => member.leaving && input.seen.lost.contains(&member.name),
-    };
-    let members = (0..).zip(&document.members);
-    members
-        .filter_map(|(id, member)| is_done(member).then_some(id))
-        .collect()
-}
-
-fn confirmation<'a>(input: &Input<'a>, member: &Member) -> Option<&'a String> {
-    match input.seen.pods.get(&member.name) {
-        Some(pod) => pod
-            .confirmations
-            .get(&annotations::confirmation(input.name)),
-        None => input
-            .annotations
-            .get(&annotations::confirmation(&member.name)),
+        None if wanted.is_empty() => step,
+        None => plan::next(input, &step, survey, timers).unwrap_or_else(|refusal| Step {
+            problem: Some(refusal.into()),
+            ..step
+        }),
     }
 }
 
-fn explain(input: &Input, document: &Document, wait: Wait, timers: &Timers) -> Waiting {
-    let Wait::Receivers(ids) = wait else {
-        return Waiting::Routers;
-    };
-    let members = || ids.iter().map(|&id| &document.members[usize::from(id)]);
-    let patience = input.settings.interval * PATIENCE;
-    Waiting::Receivers {
-        names: members().map(|member| member.name.clone()).collect(),
-        patience: match members().all(Member::is_up) {
-            true => timers::after_step(timers.step.as_ref(), patience, input.now),
-            false => Timer::Over,
-        },
-    }
+fn problem(input: &Input, survey: &Survey) -> Option<Problem> {
+    input.obstacle.cloned().or_else(|| {
+        let pod = survey.without_ordinal.as_ref()?;
+        let message =
+            format!("Jump needs the pods of one StatefulSet, and {pod:?} is not among them");
+        Some(Problem::new("JumpNeedsOrdinals", message))
+    })
+}
+
+/// Why ownership may not move now.
+fn hold(input: &Input, survey: &Survey, timers: &Timers) -> Option<Waiting> {
+    let unstarted = (timers.forming_since)
+        .filter(|_| input.settings.mode.hands_off())
+        .map_or(0, |_| members::yet_to_start(input, survey));
+    Some(if unstarted > 0 {
+        Waiting::Workload(unstarted)
+    } else if !timers.settled.is_over() {
+        Waiting::SettleTime
+    } else if input.settings.paused && !survey.current.is_empty() {
+        Waiting::Unpause
+    } else {
+        return None;
+    })
+}
+
+pub(super) fn relies_on_interval(input: &Input, document: &Document) -> bool {
+    input.settings.mode != Mode::Fenced || document.fencing != Some(Fencing::Required)
 }

@@ -91,6 +91,8 @@ pub(in crate::operator) struct Mirror<V> {
     deletions: VecDeque<(Instant, Key, String)>,
     /// Each is woken once, and subscribes again by reading again.
     readers: HashMap<Key, Vec<Arc<Notify>>>,
+    /// The namespaces that may not be listed; `None` stands for all.
+    forbidden: BTreeSet<Option<String>>,
     /// Woken when an object appears or disappears.
     pub population: Arc<Notify>,
 }
@@ -102,6 +104,7 @@ impl<V> Default for Mirror<V> {
             groups: HashMap::new(),
             deletions: VecDeque::new(),
             readers: HashMap::new(),
+            forbidden: BTreeSet::new(),
             population: Arc::default(),
         }
     }
@@ -132,6 +135,21 @@ impl<V: PartialEq> Mirror<V> {
         names
             .filter_map(|name| self.objects.get(&group.sibling(name)).cloned())
             .collect()
+    }
+
+    /// Without a subscription.
+    pub(in crate::operator) fn in_namespace(&self, of: &Key) -> impl Iterator<Item = &V> {
+        let objects = self.objects.range(of.sibling("")..);
+        (objects.take_while(|(key, _)| key.namespace == of.namespace)).map(|(_, held)| &*held.value)
+    }
+
+    pub(super) fn forbid(&mut self, namespace: Option<&str>) {
+        self.forbidden.insert(namespace.map(Into::into));
+    }
+
+    pub(in crate::operator) fn is_forbidden(&self, namespace: &str) -> bool {
+        let covers = |scope: &Option<String>| scope.as_ref().is_none_or(|it| it == namespace);
+        self.forbidden.iter().any(covers)
     }
 
     /// The answers to our own calls are put here too, so objects can arrive out of order, and even
@@ -172,6 +190,7 @@ impl<V: PartialEq> Mirror<V> {
         namespace: Option<&str>,
         listed: Vec<Versioned<V>>,
     ) {
+        self.forbidden.remove(&namespace.map(Into::into));
         let present: BTreeSet<&Key> = listed.iter().map(|object| &object.key).collect();
         let vanished = |key: &&Key| {
             namespace.is_none_or(|namespace| key.namespace == namespace) && !present.contains(key)

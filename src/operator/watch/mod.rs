@@ -24,17 +24,20 @@ use tokio::task::JoinSet;
 
 use super::Context;
 use crate::api::RING_LABEL;
-use crate::membership::{Labels, Pod};
+use crate::membership::{Claim, Labels, Pod};
 use crate::process::backoff::Backoff;
 pub(super) use mirror::{Key, Mirror, Slim, Versioned};
 pub(super) use slim::{
-    HistoryEntry, LooseHashRing, Ownership, RingResource, SERVICE_LABEL, Scalable, Service, Slice,
-    StoredRing,
+    HistoryEntry, LooseHashRing, LoosePod, Ownership, RingResource, SERVICE_LABEL, Scalable,
+    Service, Slice, StoredRing,
 };
 
 /// The server ends each watch after this long, so one that has gone silent is soon noticed.
 const WATCH_SECONDS: u32 = 20;
 pub(super) const LONGEST_SILENCE: Duration = Duration::from_secs(WATCH_SECONDS as u64 + 10);
+
+/// An operator whose Role is not the chart's may lack the right to these, and works without them.
+const CLAIMS: &str = "persistentvolumeclaims";
 
 #[derive(Default)]
 pub(super) struct World {
@@ -44,6 +47,7 @@ pub(super) struct World {
     pub services: Mirror<Service>,
     pub slices: Mirror<Slice>,
     pub pods: Mirror<Pod>,
+    pub claims: Mirror<Claim>,
     pub nodes: Mirror<Labels>,
     pub stateful_sets: Mirror<Scalable>,
     pub deployments: Mirror<Scalable>,
@@ -58,6 +62,7 @@ impl World {
         self.services.wake_all();
         self.slices.wake_all();
         self.pods.wake_all();
+        self.claims.wake_all();
         self.nodes.wake_all();
         self.stateful_sets.wake_all();
         self.deployments.wake_all();
@@ -84,7 +89,12 @@ pub(super) async fn start(context: &Arc<Context>, tasks: &mut JoinSet<()>) {
     watches.namespaced::<EndpointSlice, _>("endpointslices", Some(SERVICE_LABEL), |world| {
         &mut world.slices
     });
-    watches.namespaced::<PartialObjectMeta<core::Pod>, _>("pods", None, |world| &mut world.pods);
+    watches.namespaced::<LoosePod, _>("pods", None, |world| &mut world.pods);
+    watches.namespaced::<PartialObjectMeta<core::PersistentVolumeClaim>, _>(
+        CLAIMS,
+        None,
+        |world| &mut world.claims,
+    );
     watches.namespaced::<StatefulSet, _>("statefulsets", None, |world| &mut world.stateful_sets);
     watches.namespaced::<Deployment, _>("deployments", None, |world| &mut world.deployments);
     if context.options.node_labels {
@@ -178,10 +188,18 @@ impl Watches<'_> {
                             errors.inc();
                             tracing::warn!(%error, resource, "cannot watch");
                         }
+                        if resource == CLAIMS && is_forbidden(&error) {
+                            select(&mut context.world.lock()).forbid(namespace.as_deref());
+                            on_listed.take().map(|sender| sender.send(()));
+                        }
                         tokio::time::sleep(backoff.next_wait()).await;
                     }
                 }
             }
         });
     }
+}
+
+fn is_forbidden(error: &watcher::Error) -> bool {
+    matches!(error, watcher::Error::InitialListFailed(kube::Error::Api(status)) if status.code == 403)
 }

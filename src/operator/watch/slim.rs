@@ -6,14 +6,16 @@ use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::api::ObjectMeta;
 use kube::core::{PartialObjectMeta, Selector};
 use kube::{Resource, ResourceExt};
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::Slim;
 use crate::api::{HashRing, HashRingSpec, HashRingStatus, RING_KEY, RING_LABEL, annotations};
-use crate::membership::{Endpoint, Labels, Pod, Size, Workload};
+use crate::membership::storage::storage_id;
+use crate::membership::{Claim, Endpoint, Labels, Pod, Size, Workload};
 use crate::operator::published::Contents;
-use crate::operator::write::{DIGEST_ANNOTATION, EPOCH_ANNOTATION};
+use crate::operator::write::{DIGEST_ANNOTATION, SERIAL_ANNOTATION};
 
 pub(in crate::operator) const SERVICE_LABEL: &str = "kubernetes.io/service-name";
 
@@ -38,6 +40,12 @@ pub(in crate::operator) struct RingResource {
     pub annotations: Labels,
     pub spec: Result<HashRingSpec, String>,
     pub status: HashRingStatus,
+}
+
+impl RingResource {
+    pub(in crate::operator) fn has_published(&self) -> bool {
+        self.status.revision > Some(0)
+    }
 }
 
 impl Slim<LooseHashRing> for RingResource {
@@ -105,6 +113,8 @@ impl Ownership {
 pub(in crate::operator) struct StoredRing {
     pub ownership: Ownership,
     pub contents: Contents,
+    /// Its other keys, which are all that a ring's confirmations have.
+    pub entries: Labels,
     /// Whether the contents are exactly as an operator wrote them.
     pub intact: bool,
     /// With the other labels, annotations and owners, which an update must not drop.
@@ -130,6 +140,7 @@ impl Slim<core::ConfigMap> for StoredRing {
             ownership: Ownership::of(&metadata),
             intact: digest == Some(&contents.digest()),
             contents,
+            entries: data,
             metadata,
         }
     }
@@ -138,19 +149,19 @@ impl Slim<core::ConfigMap> for StoredRing {
 #[derive(Debug, PartialEq)]
 pub(in crate::operator) struct HistoryEntry {
     pub ownership: Ownership,
-    pub epoch: u64,
+    pub serial: u64,
 }
 
 /// From a whole ControllerRevision, or from its metadata.
 impl<K: Resource> Slim<K> for HistoryEntry {
     fn of(entry: K) -> Self {
-        let epoch = entry
+        let serial = entry
             .annotations()
-            .get(EPOCH_ANNOTATION)
-            .and_then(|epoch| epoch.parse().ok());
+            .get(SERIAL_ANNOTATION)
+            .and_then(|serial| serial.parse().ok());
         Self {
             ownership: Ownership::of(entry.meta()),
-            epoch: epoch.unwrap_or(0),
+            serial: serial.unwrap_or(0),
         }
     }
 
@@ -227,8 +238,67 @@ impl Slim<EndpointSlice> for Slice {
     }
 }
 
-impl Slim<PartialObjectMeta<core::Pod>> for Pod {
-    fn of(mut pod: PartialObjectMeta<core::Pod>) -> Self {
+/// Of a pod's spec and status, only what identifies its storage is decoded.
+#[derive(Clone, Debug, Default, Deserialize, Resource)]
+#[resource(inherit = core::Pod)]
+#[serde(default)]
+pub(in crate::operator) struct LoosePod {
+    metadata: ObjectMeta,
+    spec: PodSpec,
+    status: PodStatus,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default)]
+struct PodSpec {
+    volumes: Vec<Volume>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+struct Volume {
+    name: String,
+    persistent_volume_claim: Option<core::PersistentVolumeClaimVolumeSource>,
+    ephemeral: Option<IgnoredAny>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+struct PodStatus {
+    container_statuses: Vec<ContainerStatus>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+struct ContainerStatus {
+    restart_count: u32,
+}
+
+impl LoosePod {
+    /// Beside a lasting claim, one that is made anew for each pod is taken to be scratch space.
+    fn claims(&self) -> Vec<String> {
+        let volumes = || self.spec.volumes.iter();
+        let lasting = volumes().filter_map(|volume| volume.persistent_volume_claim.as_ref());
+        let lasting: Vec<String> = lasting.map(|claim| claim.claim_name.clone()).collect();
+        if !lasting.is_empty() {
+            return lasting;
+        }
+        let ephemeral = volumes().filter(|volume| volume.ephemeral.is_some());
+        (ephemeral.map(|volume| format!("{}-{}", self.name_any(), volume.name))).collect()
+    }
+}
+
+impl Slim<PartialObjectMeta<core::PersistentVolumeClaim>> for Claim {
+    fn of(claim: PartialObjectMeta<core::PersistentVolumeClaim>) -> Self {
+        Self {
+            id: storage_id(&claim.uid().unwrap_or_default()),
+            deleting: claim.metadata.deletion_timestamp.is_some(),
+        }
+    }
+}
+
+impl Slim<LoosePod> for Pod {
+    fn of(mut pod: LoosePod) -> Self {
         let controller = pod
             .owner_references()
             .iter()
@@ -255,6 +325,10 @@ impl Slim<PartialObjectMeta<core::Pod>> for Pod {
             uid: pod.uid().unwrap_or_default(),
             workload,
             terminating: pod.metadata.deletion_timestamp.is_some(),
+            claims: pod.claims(),
+            restarts: (pod.status.container_statuses.iter()).fold(0, |sum, container| {
+                sum.wrapping_add(container.restart_count)
+            }),
             weight: annotations.remove(annotations::WEIGHT),
             drain: annotations.remove(annotations::DRAIN),
             confirmations: annotations

@@ -77,10 +77,9 @@ fn table(ring: &Ring) -> &Table {
 /// The names of a range's replicas, counting in `ranges` ranges whatever the ring's own number.
 pub(crate) fn owners(ring: &Ring, range: usize, ranges: usize) -> Vec<&str> {
     let position = (range as u64) << (64 - ranges.ilog2());
-    ring.at(position)
-        .iter()
-        .map(|member| member.name.as_str())
-        .collect()
+    let row = position >> (64 - table(ring).ranges().ilog2());
+    let owners = table(ring).row(row as usize).iter();
+    owners.map(|&id| ring.member(id).name.as_str()).collect()
 }
 
 /// How many copies, and how many primaries, of the new ring's ranges have a new holder.

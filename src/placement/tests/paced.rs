@@ -18,7 +18,7 @@ fn walk(scheme: &Scheme, roster: &[Member], ring: &Ring, percent: u8) -> Vec<Rin
     loop {
         let current = rings.last().unwrap().document();
         let target = placement::target(request, current).unwrap();
-        let mut route = steps::route(request, current, &target, percent).unwrap();
+        let mut route = steps::route(request, current, &target, percent, |_, _| false).unwrap();
         if route.step.is_empty() {
             rings.push(Ring::new(target).unwrap());
             return rings;

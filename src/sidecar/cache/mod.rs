@@ -42,6 +42,7 @@ mod worker;
 use std::sync::Arc;
 
 use super::Context;
+use super::current::Current;
 use crate::process;
 pub(super) use options::Options;
 use worker::Proxy;
@@ -50,6 +51,7 @@ pub(super) async fn start(options: Options, context: &mut Context) -> anyhow::Re
     if options.memcached_listen.is_none() && options.redis_listen.is_none() {
         return Ok(());
     }
+    tokio::spawn(warn_if_fenced(context.current.clone()));
     let metrics = metrics::Families::register(&mut context.metrics);
 
     if let Some(address) = options.memcached_listen {
@@ -70,4 +72,19 @@ pub(super) async fn start(options: Options, context: &mut Context) -> anyhow::Re
         listener::serve(process::listen("redis", address).await?, proxy, context);
     }
     Ok(())
+}
+
+async fn warn_if_fenced(current: Current) {
+    let mut changes = current.changes();
+    while current
+        .get()
+        .is_none_or(|ring| ring.document().fencing.is_none())
+    {
+        if changes.changed().await.is_err() {
+            return;
+        }
+    }
+    tracing::warn!(
+        "the ring is Fenced, but Redis and memcached cannot check a fence, so no handoff will end; use rebalance.mode Acknowledged"
+    );
 }

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::options::Consistency;
 use crate::ring::{MAX_REPLICAS, MemberId, Ring};
 
-/// The members for one key: its replicas in order, then the other party to a handoff, if any.
+/// The members for one key: its replicas in order, then those that are only written to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Route {
     members: [MemberId; MAX_REPLICAS + 1],
@@ -56,7 +56,10 @@ impl Router<'_> {
             return Route::default();
         };
         let replicas = ring.at(position);
-        let mut route = Route::new(replicas.writer_ids(), replicas.ids().len());
+        let readers = replicas
+            .writer_ids()
+            .take_while(|id| replicas.ids().contains(id));
+        let mut route = Route::new(replicas.writer_ids(), readers.count());
         route.needed = match self.consistency {
             Consistency::One => 1,
             Consistency::Quorum => replicas.write_quorum() as u8,

@@ -10,6 +10,8 @@ use smallvec::SmallVec;
 
 pub(super) static MEMBER: HeaderName = HeaderName::from_static("x-hashring-member");
 pub(super) static REVISION: HeaderName = HeaderName::from_static("x-hashring-revision");
+pub(super) static EPOCH: HeaderName = HeaderName::from_static("x-hashring-epoch");
+pub(super) static REFUSED: HeaderName = HeaderName::from_static("x-hashring-refused");
 pub(super) static ERROR: HeaderName = HeaderName::from_static("x-hashring-error");
 
 /// What the fields that concern only one connection said.

@@ -51,6 +51,9 @@ pub(in crate::sidecar) struct Options {
     /// How long a member may be silent when it owes a response, or the rest of one
     #[arg(long, default_value = "60s", value_parser = timeout, value_name = "DURATION")]
     pub(super) http_response_timeout: Duration,
+    /// How long a request that a member's fence has refused may wait for a newer ring
+    #[arg(long, default_value = "5s", value_parser = timeout, value_name = "DURATION")]
+    pub(super) http_fence_timeout: Duration,
     /// How long an unused HTTP/1.1 connection to a member is kept; stay below the member's own limit
     #[arg(long, default_value = "4s", value_parser = timeout, value_name = "DURATION")]
     pub(super) http_pool_timeout: Duration,

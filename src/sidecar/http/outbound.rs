@@ -45,6 +45,7 @@ impl Outbound {
         body: Incoming,
         client: &Busy,
         options: &Options,
+        is_fenced: impl FnOnce() -> bool,
     ) -> Result<Self, Refusal> {
         if request.method == Method::CONNECT {
             return Err(Reason::Unsupported
@@ -91,8 +92,8 @@ impl Outbound {
             None
         };
 
-        // An HTTP/2 member can hand back any request unprocessed.
-        let may_resend = http2 || method.is_idempotent();
+        // An HTTP/2 member can hand back any request unprocessed, and so can one with a fence.
+        let may_resend = http2 || method.is_idempotent() || is_fenced();
         let patience = (!is_grpc).then_some(options.http_client_timeout);
         Ok(Self {
             method,

@@ -2,11 +2,12 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::Duration;
 
 use hyper::body::Incoming;
 use hyper::header::{CONTENT_TYPE, HeaderMap};
 use hyper::{Method, Request, Response, StatusCode, Version};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::task::TaskTracker;
 
 use super::body::{Download, Relay};
@@ -23,6 +24,9 @@ use super::{grpc, headers, tunnel};
 
 /// How many members may cost one request time or work. Those that refuse to connect cost neither.
 const MAX_COSTLY_ATTEMPTS: usize = 3;
+
+/// Between attempts on a member that has yet to follow the ring.
+const NOT_READY_PAUSE: Duration = Duration::from_millis(50);
 
 pub(super) struct Proxy {
     pub options: Options,
@@ -46,9 +50,11 @@ impl Proxy {
         let (head, body) = request.into_parts();
         let is_grpc = grpc::is_call(&head);
         let key = Key::find(&self.options.http_key, &head, &client.ip);
+        let is_fenced =
+            || (self.router.current.get()).is_some_and(|ring| ring.document().fencing.is_some());
         let mut admitted = match key {
             None if self.options.http_require_key => Err(self.missing_key()),
-            _ => Outbound::new(head, body, &client, &self.options),
+            _ => Outbound::new(head, body, &client, &self.options, is_fenced),
         };
         async move {
             let answer = match &mut admitted {
@@ -76,7 +82,7 @@ impl Proxy {
             key: key.map(Key::bytes),
             spread: is_hot && is_read && self.options.http_spread_hot_keys,
         };
-        let mut failures = Failures::new();
+        let (mut failures, mut fence_deadline) = (Failures::new(), None);
         loop {
             let has_failed = |member: &Member| {
                 failures
@@ -91,6 +97,13 @@ impl Proxy {
             self.metrics.routed(route, !failures.is_empty());
 
             let failure = match lease.exchange(request).await {
+                Ok(response) if is_refusal(&response, &lease) => {
+                    let patience = self.options.http_fence_timeout;
+                    let deadline = *fence_deadline.get_or_insert(Instant::now() + patience);
+                    // Boxed, to keep the state of this rare path out of every request's future.
+                    Box::pin(self.outwait(request, response, lease, deadline)).await?;
+                    continue;
+                }
                 Ok(response) => {
                     request.upload.commit();
                     return Ok((response, lease));
@@ -123,6 +136,31 @@ impl Proxy {
             {
                 return Err(give_up(&failures, "no more members were tried"));
             }
+        }
+    }
+
+    /// Waits until a request that a fence has refused is worth sending again. The member has not
+    /// acted on it, so that is safe whatever its method.
+    async fn outwait(
+        &self,
+        request: &Outbound,
+        response: Response<Incoming>,
+        lease: Lease,
+        deadline: Instant,
+    ) -> Result<(), Refusal> {
+        let member_is_behind = response.headers()[&headers::REFUSED] == "not-ready";
+        let (name, number) = (lease.member().name.clone(), lease.chosen_by().number);
+        drop((response, lease));
+        let give_up = |why| Reason::Fenced.because(format!("{name} refused the request, {why}"));
+        if !request.upload.rewind() {
+            return Err(give_up("whose body is too large to send again"));
+        }
+        if member_is_behind {
+            let paused = timeout_at(deadline, sleep(NOT_READY_PAUSE)).await;
+            paused.map_err(|_| give_up("and did not follow the ring within --http-fence-timeout"))
+        } else {
+            let updated = timeout_at(deadline, self.router.current.newer_than(number)).await;
+            updated.map_err(|_| give_up("and no newer ring came within --http-fence-timeout"))
         }
     }
 
@@ -185,6 +223,10 @@ impl Proxy {
             sources.join(", ")
         ))
     }
+}
+
+fn is_refusal(response: &Response<Incoming>, lease: &Lease) -> bool {
+    lease.chosen_by().epoch.is_some() && response.headers().contains_key(&headers::REFUSED)
 }
 
 fn is_event_stream(headers: &HeaderMap) -> bool {

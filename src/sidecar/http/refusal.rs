@@ -26,13 +26,14 @@ pub(super) enum Reason {
     MemberFailed,
     NoRing,
     NoMember,
+    Fenced,
     TooManyConnections,
     MemberTimeout,
     Loop,
 }
 
 impl Reason {
-    pub(super) const ALL: [Self; 11] = [
+    pub(super) const ALL: [Self; 12] = [
         Self::BadRequest,
         Self::NoKey,
         Self::SlowClient,
@@ -41,6 +42,7 @@ impl Reason {
         Self::MemberFailed,
         Self::NoRing,
         Self::NoMember,
+        Self::Fenced,
         Self::TooManyConnections,
         Self::MemberTimeout,
         Self::Loop,
@@ -71,6 +73,7 @@ impl Reason {
             Self::MemberFailed => ("member_failed", 502, Code::Unavailable),
             Self::NoRing => ("no_ring", 503, Code::Unavailable),
             Self::NoMember => ("no_member", 503, Code::Unavailable),
+            Self::Fenced => ("fenced", 503, Code::Unavailable),
             Self::TooManyConnections => ("too_many_connections", 503, Code::Unavailable),
             Self::MemberTimeout => ("member_timeout", 504, Code::DeadlineExceeded),
             Self::Loop => ("loop", 508, Code::Internal),

@@ -60,9 +60,11 @@ impl Watcher {
         let config_maps = Api::<ConfigMap>::default_namespaced(self.client.clone());
         let name = self.config_map_name().await;
         let selector = format!("metadata.name={name}");
+        let asked = Instant::now();
         let list = call(config_maps.list(&ListParams::default().fields(&selector))).await?;
         let mut version = list.metadata.resource_version.unwrap_or_default();
         let mut present = self.take(&name, list.items.into_iter().next()).await;
+        self.hear(asked);
 
         let params = WatchParams::default()
             .fields(&selector)
@@ -70,6 +72,8 @@ impl Watcher {
         loop {
             let started = Instant::now();
             let deadline = started + WATCH_DEADLINE;
+            // What a paused process finds in its socket is no newer than the watch's end.
+            let latest = || Instant::now().min(started + Duration::from_secs(WATCH_SECONDS.into()));
             let mut events = std::pin::pin!(call(config_maps.watch(&params, &version)).await?);
             while let Some(event) = timeout_at(deadline, events.try_next())
                 .await
@@ -87,8 +91,9 @@ impl Watcher {
                     WatchEvent::Bookmark(bookmark) => version = bookmark.metadata.resource_version,
                     WatchEvent::Error(status) => return Err(kube::Error::Api(status).into()),
                 }
+                self.hear(latest());
             }
-            self.heard = Instant::now();
+            self.hear(latest());
             self.backoff.reset();
             if !present && self.config_map_name().await != name {
                 return Err(CallError::Refused {
@@ -99,6 +104,11 @@ impl Watcher {
             // A server that is shutting down ends every watch at once; do not spin on it.
             tokio::time::sleep_until(started + Duration::from_millis(500)).await;
         }
+    }
+
+    fn hear(&mut self, at: Instant) {
+        self.heard = at;
+        self.current.mark_heard(at);
     }
 
     async fn config_map_name(&self) -> String {
@@ -113,11 +123,10 @@ impl Watcher {
 
     /// Offers a ConfigMap's ring, and says whether there was a ConfigMap.
     async fn take(&mut self, name: &str, config_map: Option<ConfigMap>) -> bool {
-        self.heard = Instant::now();
         let source = format!("ConfigMap {}/{name}", self.client.default_namespace());
         let Some(config_map) = config_map else {
             self.current
-                .mark_stale(self.heard, format!("{source} does not exist"));
+                .mark_stale(Instant::now(), format!("{source} does not exist"));
             return false;
         };
         let current = self.current.clone();

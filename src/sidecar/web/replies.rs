@@ -36,5 +36,5 @@ pub(crate) fn lookup(ring: &Ring, query: &RawQuery) -> Result<Response, Refusal>
         let message = "the ring has no members yet".into();
         return Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, message));
     }
-    Ok(Json(Lookup::of(ring, &key)).into_response())
+    Ok(Json(Lookup::of(ring, &key, Default::default())).into_response())
 }

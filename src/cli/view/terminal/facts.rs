@@ -26,6 +26,7 @@ pub(super) fn lines(summary: &Summary, columns: usize) -> Vec<Line> {
     facts.extend(summary.notices.iter().map(notice));
     if let Some(ring) = &summary.ring {
         facts.push(health(ring));
+        facts.extend((ring.copies.short() > 0.0).then(|| copies(ring)));
         facts.extend((ring.members > 0).then(|| balance(ring)));
     }
     facts.extend(summary.last_change.iter().map(last_change));
@@ -86,8 +87,8 @@ fn health(ring: &Ownership) -> Fact<'_> {
     );
     let about = if ring.exact { "" } else { "about " };
     let share = |share| format!("{about}{}", percent(share));
-    let no_quorum = ring.exposure.keys_without_quorum;
-    let no_replica = ring.exposure.keys_without_replica;
+    let no_quorum = ring.keys_without_quorum;
+    let no_replica = ring.keys_without_replica;
     let (ink, text) = if ring.members == 0 {
         (Ink::Warning, "the ring has no members yet".into())
     } else if no_replica > 0.0 {
@@ -99,7 +100,7 @@ fn health(ring: &Ownership) -> Fact<'_> {
     } else if no_quorum > 0.0 {
         let text = format!("{up}; {} of keys have no quorum", share(no_quorum));
         (Ink::Bad, text + ", but each has a replica up")
-    } else if ring.members_up < ring.members {
+    } else if ring.members_up < ring.members || ring.copies.short() > 0.0 {
         let key = if ring.exact { "key" } else { "sampled key" };
         (Ink::Warning, format!("{up}; every {key} has a quorum"))
     } else {
@@ -110,6 +111,16 @@ fn health(ring: &Ownership) -> Fact<'_> {
         ink,
         text,
     }
+}
+
+fn copies(Ownership { copies, .. }: &Ownership) -> Fact<'_> {
+    let [all, quorum, one, none] =
+        [copies.all, copies.quorum, copies.one, copies.none].map(percent);
+    let mut text = format!("{all} of keys have all, {quorum} a quorum, {one} one, {none} none");
+    if copies.lost > 0.0 {
+        text += &format!("; no copy of {} survives", percent(copies.lost));
+    }
+    plain("Copies", text)
 }
 
 fn balance(ring: &Ownership) -> Fact<'_> {
@@ -156,6 +167,8 @@ fn rebalance(rebalance: &Rebalance) -> Fact<'_> {
 
 fn handoff(handoff: &Handoff) -> Fact<'_> {
     let phases = match handoff.phase {
+        Phase::Announced if handoff.refill => "refill: [Announced] > Copying",
+        Phase::Copying if handoff.refill => "refill: Announced > [Copying]",
         Phase::Announced => "[Announced] > Copying > Switched",
         Phase::Copying => "Announced > [Copying] > Switched",
         Phase::Switched => "Announced > Copying > [Switched]",

@@ -103,6 +103,7 @@ impl Layout {
 
     fn member(&self, member: &MemberShare, zone: usize) -> Line {
         let (ink, bar_ink, state) = match (member.is_up(), member.leaving) {
+            (true, false) if member.missing > 0.0 => (Ink::Warning, Ink::Warning, "Up,Unfilled"),
             (true, false) => (Ink::Good, Ink::Zone(zone), "Up"),
             (true, true) if member.holds == 0.0 => (Ink::Faint, Ink::Faint, "Drained"),
             (true, true) => (Ink::Warning, Ink::Warning, "Leaving"),

@@ -1,19 +1,23 @@
 //! A model of one workload and its pods.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use fastrand::Rng;
 
-use crate::membership::{self, Endpoint, Labels, Observations, Size, Workload, ordinal};
+use crate::membership::{self, Claim, Endpoint, Labels, Observations, Size, Workload, ordinal};
 
 pub(super) struct Cluster {
-    stateful: bool,
+    pub stateful: bool,
+    pub has_claims: bool,
     pub replicas: u32,
     pub pods: Vec<Pod>,
-    lost_zone: Option<u32>,
-    lost_members: Vec<String>,
+    pub lost_zone: Option<u32>,
+    pub lost_members: Vec<String>,
+    /// By pod name, how often its volume claim has been replaced.
+    replaced_disks: BTreeMap<String, u32>,
     /// A Deployment's pods of an earlier template are rolled over.
-    template: u32,
+    pub template: u32,
     started: u32,
 }
 
@@ -21,25 +25,36 @@ pub(super) struct Cluster {
 pub(super) struct Pod {
     pub name: String,
     serial: u32,
+    /// The lowest that was free, so addresses are soon reused.
+    host: u32,
     zone: u32,
     template: u32,
     pub ready: bool,
+    pub restarts: u32,
     /// It stays unready until it is deleted.
     broken: bool,
-    terminating: bool,
+    pub terminating: bool,
     weight: Option<String>,
     drain: bool,
     pub confirmations: Labels,
+}
+
+impl Pod {
+    fn address(&self) -> String {
+        format!("host{}:1", self.host)
+    }
 }
 
 impl Cluster {
     pub(super) fn new(stateful: bool, replicas: u32) -> Self {
         Self {
             stateful,
+            has_claims: stateful,
             replicas,
             pods: Vec::new(),
             lost_zone: None,
             lost_members: Vec::new(),
+            replaced_disks: BTreeMap::new(),
             template: 0,
             started: 0,
         }
@@ -51,6 +66,24 @@ impl Cluster {
         } else {
             Workload::Deployment("pod".into())
         }
+    }
+
+    pub(super) fn pod(&self, name: &str) -> Option<&Pod> {
+        self.pods.iter().find(|pod| pod.name == name)
+    }
+
+    pub(super) fn pod_at(&self, address: &str) -> Option<&Pod> {
+        self.pods.iter().find(|pod| pod.address() == address)
+    }
+
+    /// Identifies the disk that a pod of this name has or will have.
+    pub(super) fn disk(&self, name: &str) -> u32 {
+        ordinal(name).unwrap().1 * 1000 + self.replaced_disks.get(name).unwrap_or(&0)
+    }
+
+    pub(super) fn replace_disk(&mut self, name: &str) {
+        self.pods.retain(|pod| pod.name != name);
+        *self.replaced_disks.entry(name.into()).or_default() += 1;
     }
 
     pub(super) fn disturb(&mut self, random: &mut Rng) {
@@ -116,7 +149,9 @@ impl Cluster {
             (live < replicas + u32::from(rolling)).then_some(self.started)
         } {
             self.started += 1;
+            let is_free = |host: &u32| self.pods.iter().all(|pod| pod.host != *host);
             self.pods.push(Pod {
+                host: (0..).find(is_free).unwrap(),
                 name: format!("pod-{number}"),
                 serial: self.started,
                 zone: number % 3,
@@ -145,8 +180,8 @@ impl Cluster {
             let endpoint = Endpoint {
                 name: Some(pod.name.clone()),
                 uid: Some(pod.serial.to_string()),
-                host: format!("host{}", pod.serial),
-                address: Some(format!("host{}:1", pod.serial)),
+                host: format!("host{}", pod.host),
+                address: Some(pod.address()),
                 zone: Some(format!("z{}", pod.zone)),
                 node: None,
                 serving: pod.ready && self.lost_zone != Some(pod.zone),
@@ -163,8 +198,22 @@ impl Cluster {
                 weight: pod.weight.clone(),
                 drain: pod.drain.then(|| "true".into()),
                 confirmations: pod.confirmations.clone(),
+                claims: Vec::from_iter(self.has_claims.then(|| pod.name.clone())),
+                restarts: pod.restarts,
             };
             seen.pods.insert(pod.name.clone(), Arc::new(metadata));
+        }
+        // Claims outlive their pods.
+        for name in (0..=12)
+            .filter(|_| self.stateful)
+            .map(|number| format!("pod-{number}"))
+        {
+            let claim = Claim {
+                id: self.disk(&name),
+                deleting: false,
+            };
+            seen.claims_by_id.insert(claim.id, claim);
+            seen.claims.insert(name, claim);
         }
         random.shuffle(&mut seen.endpoints);
         seen

@@ -10,7 +10,7 @@ use crate::membership::{Moment, Observations, Workload, ordinal};
 use crate::operator::published::Published;
 use crate::placement::steps;
 use crate::placement::tests::{assert_balanced, assert_spread, owners};
-use crate::ring::{Member, Phase, Ring};
+use crate::ring::{Document, Fencing, Member, Phase, Ring};
 
 type Coverage = BTreeMap<&'static str, usize>;
 
@@ -20,6 +20,7 @@ pub(super) struct Pass<'a> {
     pub previous: Option<&'a Published>,
     pub next: &'a Published,
     pub now: Moment,
+    pub is_forming: bool,
 }
 
 /// Keeps its own time, so as not to rely on the timers that it checks.
@@ -33,6 +34,7 @@ impl Witness {
     pub(super) fn check(&mut self, pass: &Pass, coverage: &mut Coverage) {
         let new = &pass.next.ring;
         check_health(pass);
+        check_epoch(pass, coverage);
         if let Some(old) = pass
             .previous
             .map(|previous| &previous.ring)
@@ -51,8 +53,13 @@ impl Witness {
                 .is_none_or(|previous| previous.notes != pass.next.notes)
             && !new.members().is_empty()
         {
-            assert_spread(new);
-            assert_balanced(new);
+            let owners = Ring::new(Document {
+                handoff: None,
+                missing: Default::default(),
+                ..new.document().clone()
+            });
+            assert_spread(owners.as_ref().unwrap());
+            assert_balanced(owners.as_ref().unwrap());
         }
         let down = new.members().iter().filter(|member| !member.is_up());
         self.down_since = down
@@ -142,27 +149,56 @@ impl Witness {
         }
 
         let ranges = new.document().table.as_ref().unwrap().ranges();
-        let rows: Vec<_> = (0..ranges)
+        let mut rows: Vec<_> = (0..ranges)
             .map(|range| (owners(old, range, ranges), owners(new, range, ranges)))
             .collect();
         let differs = rows.iter().any(|(was, now)| was != now);
         assert_eq!(new.revision(), old.revision() + u64::from(differs));
+        // A switch is undone, even while paused, if the giver has the only copy left.
+        for transfer in old
+            .document()
+            .transfers()
+            .iter()
+            .filter(|_| phase(old) == Some(Phase::Switched))
+        {
+            let giver = transfer.from.map(|id| old.member(id).name.as_str());
+            let parts = ranges / old.document().table.as_ref().unwrap().ranges();
+            for (was, now) in &mut rows[transfer.range as usize * parts..][..parts] {
+                if giver.is_some_and(|giver| now.contains(&giver)) {
+                    was.clone_from(now);
+                }
+            }
+        }
         assert!(
-            !(differs && settings.paused),
+            !(settings.paused && rows.iter().any(|(was, now)| was != now)),
             "ownership changed while paused"
         );
         let only_in = |these: &[&str], those: &[&str]| {
             these.iter().filter(|name| !those.contains(name)).count()
         };
-        let changes: Vec<usize> = rows
+        let has_left = |name: &&str| {
+            !serves(pass.seen, name) && new.document().roster().all(|member| member.name != *name)
+        };
+        let (abandoned, stepped): (Vec<_>, Vec<_>) = (rows.iter())
+            .partition(|(was, _)| settings.mode == Mode::Paced && was.iter().all(has_left));
+        *coverage.entry("move at once").or_default() +=
+            usize::from(abandoned.iter().any(|(was, now)| was != now));
+        let changes: Vec<usize> = stepped
             .iter()
             .map(|(was, now)| only_in(was, now).max(only_in(now, was)))
             .collect();
-        if settings.mode == Mode::Immediate || changes.iter().all(|&count| count == 0) {
+        // No steps are taken for a loss that was accepted.
+        let is_outside_steps = settings.mode == Mode::Immediate
+            || pass.is_forming
+            || !old.document().lost_ranges().is_empty();
+        if is_outside_steps || changes.iter().all(|&count| count == 0) {
             return;
         }
 
-        let copies: usize = rows.iter().map(|(was, _)| was.len()).sum();
+        let copies = stepped.iter().map(|(was, _)| was.len());
+        let copies: usize = copies
+            .chain(abandoned.iter().map(|(was, now)| was.len().max(now.len())))
+            .sum();
         assert!(
             changes.iter().all(|&count| count <= 1),
             "two replicas of a range moved in one step"
@@ -172,12 +208,14 @@ impl Witness {
                 <= (copies * usize::from(settings.max_move_percent) / 100).max(1)
         );
         assert!(
-            self.last_step
-                .replace(pass.now)
-                .is_none_or(|last| pass.now.since(last) >= INTERVAL),
+            old.document().fencing == Some(Fencing::Required)
+                || self
+                    .last_step
+                    .replace(pass.now)
+                    .is_none_or(|last| pass.now.since(last) >= INTERVAL),
             "steps came too close together"
         );
-        if settings.mode == Mode::Acknowledged {
+        if settings.mode.hands_off() {
             assert_eq!(
                 (phase(old), phase(new)),
                 (Some(Phase::Copying), Some(Phase::Switched))
@@ -199,9 +237,28 @@ fn serves(seen: &Observations, name: &str) -> bool {
     })
 }
 
-/// Health and addresses are never held back, whatever ownership is waiting for.
+/// Routers tell rings apart by their epochs, whatever the clocks say.
+fn check_epoch(pass: &Pass, coverage: &mut Coverage) {
+    let Some((old, new)) = pass
+        .previous
+        .map(|it| (it.ring.document(), pass.next.ring.document()))
+    else {
+        return;
+    };
+    let same = old.table == new.table && old.handoff == new.handoff && old.missing == new.missing;
+    assert!(new.epoch > old.epoch || (same && new.epoch == old.epoch));
+    *coverage.entry("refill").or_default() +=
+        usize::from(old.is_refilling() && new.missing.is_empty());
+}
+
+/// Health and addresses are never held back, whatever ownership is waiting for, except of a member
+/// that lacks copies.
 fn check_health(pass: &Pass) {
-    for member in pass.next.ring.members() {
+    let lacking = pass.next.ring.document().members_missing_copies();
+    for (id, member) in (0..).zip(pass.next.ring.members()) {
+        if lacking.contains(&id) && member.address.is_none() && !member.is_up() {
+            continue;
+        }
         let endpoint = pass
             .seen
             .endpoints
@@ -222,7 +279,7 @@ pub(super) fn check_resize(
     coverage: &mut Coverage,
 ) {
     let holders = published
-        .map(|published| steps::holders(published.ring.document()))
+        .map(|published| steps::in_use(published.ring.document()))
         .unwrap_or_default();
     for number in to..from {
         assert!(

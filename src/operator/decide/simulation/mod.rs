@@ -1,24 +1,28 @@
 //! A seeded simulation of the pure reconcile, with the invariants checked after every event.
 //!
 //! Each pass starts from stored text, so every one is also a restart. Some stop between two writes,
-//! and some read a cluster that is several events old.
+//! and some read a cluster that is several events old. Leaders' clocks differ, addresses are reused,
+//! disks are lost, and the ConfigMap is rolled back.
 
 mod cluster;
 mod data;
 mod invariants;
+mod scenarios;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use fastrand::Rng;
-use serde_json::json;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use serde_json::{Value, json};
 
-use super::{Input, decide};
-use crate::api::spec::Mode;
-use crate::api::{HashRingSpec, HashRingStatus, Settings, annotations};
+use super::{Clock, Input, decide};
+use crate::api::confirmations::{Confirmations, Subject};
+use crate::api::{HashRingSpec, HashRingStatus, Settings};
 use crate::membership::{Labels, Moment, Observations};
 use crate::operator::published::{Contents, Published};
 use crate::placement::tests::{assert_balanced, assert_spread};
+use crate::ring::Member;
 use cluster::Cluster;
 use data::Data;
 
@@ -32,11 +36,18 @@ struct Simulation {
     cluster: Cluster,
     /// The last few views of the cluster, newest first.
     views: VecDeque<Observations>,
+    /// The true time, and how far the leader's clock is ahead of it.
     now: Moment,
+    skew: i64,
+    clock: Clock,
     config_map: Option<Contents>,
+    /// False while the ConfigMap has an old ring in place of that, which the operator has a copy of.
+    is_live: bool,
+    confirmations: Confirmations,
     status: HashRingStatus,
     deadline: Option<Moment>,
-    witness: invariants::Witness,
+    /// `None` in a run that shows what happens without a safeguard.
+    witness: Option<invariants::Witness>,
     data: Data,
     /// How often each interesting thing happened.
     coverage: BTreeMap<&'static str, usize>,
@@ -45,7 +56,7 @@ struct Simulation {
 impl Simulation {
     fn new(seed: u64) -> Self {
         let mut random = Rng::with_seed(seed);
-        let mode = ["Immediate", "Paced", "Acknowledged"][seed as usize % 3];
+        let mode = ["Immediate", "Paced", "Acknowledged", "Fenced"][seed as usize % 4];
         let stateful = random.u8(..4) > 0;
         let spec = json!({
             "service": {"name": "pod"},
@@ -55,20 +66,45 @@ impl Simulation {
             "rebalance": {"mode": mode, "maxMovePercent": random.u8(5..=50), "interval": "10s"},
             "scale": (stateful && random.bool()).then(|| json!({"statefulSet": "pod", "replicas": 6})),
         });
+        Self::of(spec, Cluster::new(stateful, 6), random)
+    }
+
+    fn of(spec: Value, cluster: Cluster, random: Rng) -> Self {
         let spec: HashRingSpec = serde_json::from_value(spec).unwrap();
+        let now = Moment(1_000_000_000);
         Self {
             settings: spec.settings().unwrap(),
-            cluster: Cluster::new(stateful, 6),
+            cluster,
             random,
             views: VecDeque::new(),
-            now: Moment(1_000_000),
+            now,
+            skew: 0,
+            clock: Clock {
+                booted_at: Moment(0),
+                leading_since: now,
+            },
             config_map: None,
+            is_live: true,
+            confirmations: Confirmations::default(),
             status: HashRingStatus::default(),
             deadline: None,
-            witness: invariants::Witness::default(),
+            witness: Some(invariants::Witness::default()),
             data: Data::default(),
             coverage: BTreeMap::new(),
         }
+    }
+
+    fn count(&mut self, happening: &'static str) {
+        *self.coverage.entry(happening).or_default() += 1;
+    }
+
+    /// A leader on a machine whose clock is so many milliseconds ahead.
+    fn change_leader(&mut self, skew: i64) {
+        self.skew = skew;
+        self.clock = Clock {
+            booted_at: Moment(skew),
+            leading_since: Moment(self.now.0 + skew),
+        };
     }
 
     fn published(&self) -> Option<Published> {
@@ -87,40 +123,46 @@ impl Simulation {
             2 => self.settings.paused = random.u8(..4) == 0,
             3 if random.u8(..4) == 0 => self.settings.scheme.replication_factor = random.u8(1..=4),
             3..18 => self.cluster.disturb(random),
-            18..50 => _ = self.cluster.heal(random),
-            50..65 => self.let_receivers_work(false),
+            18..46 => _ = self.cluster.heal(random),
+            46..49 => self.rare_event(),
+            49..65 => self.let_members_work(false),
             65..80 => self.now = self.now + Duration::from_millis(random.u64(..3000)),
             _ => self.now = self.deadline.unwrap_or(self.now + INTERVAL).max(self.now),
         }
     }
 
-    /// Receivers copy and confirm. Now and then one repeats an old confirmation instead.
-    fn let_receivers_work(&mut self, all: bool) {
-        let Some(published) = self.published() else {
-            return;
-        };
-        let Some(id) = published
-            .ring
-            .document()
-            .handoff
-            .as_ref()
-            .and_then(|handoff| handoff.id.clone())
-        else {
-            return;
-        };
-        for pod in self.cluster.pods.iter_mut().filter(|pod| pod.ready) {
-            if all || self.random.bool() {
-                let honest = all || self.random.u8(..8) > 0;
-                if honest {
-                    self.data
-                        .fetch(&published.ring, &pod.name, &mut self.random);
+    fn rare_event(&mut self) {
+        match self.random.u8(..12) {
+            0 => {
+                let skew = self.random.i64(-30..=30) * 1000;
+                self.change_leader(skew);
+                self.count("change of clock");
+            }
+            1 if self.config_map.is_some() => {
+                self.is_live = false;
+                self.data.roll_back(&mut self.random);
+                self.count("rollback");
+            }
+            _ => {
+                let pod = self
+                    .random
+                    .choice(&self.cluster.pods)
+                    .map(|pod| pod.name.clone());
+                // More at once would be outside the promise.
+                if let Some(name) =
+                    pod.filter(|_| self.cluster.stateful && self.data.is_whole(&self.cluster))
+                {
+                    self.cluster.replace_disk(&name);
+                    self.count("lost disk");
                 }
-                pod.confirmations.insert(
-                    annotations::confirmation("ring"),
-                    if honest { id.clone() } else { "1-1".into() },
-                );
             }
         }
+    }
+
+    fn let_members_work(&mut self, all: bool) {
+        let (cluster, random) = (&mut self.cluster, &mut self.random);
+        self.data
+            .work(cluster, &mut self.confirmations, all, random);
     }
 
     /// One pass, as the shell makes it. Says whether it wrote anything.
@@ -132,6 +174,7 @@ impl Simulation {
             .scale
             .as_ref()
             .map(|scale| (self.cluster.workload(), scale.replicas.unsigned_abs()));
+        let now = Moment(self.now.0 + self.skew);
         let outcome = decide(&Input {
             name: "ring",
             generation: 1,
@@ -139,14 +182,16 @@ impl Simulation {
             status: &self.status,
             annotations: &Labels::new(),
             previous: previous.as_ref(),
-            previous_is_live: true,
+            previous_is_live: self.is_live,
+            confirmations: &self.confirmations,
             seen: &seen,
             selector: None,
             obstacle: None,
-            now: self.now,
+            now,
+            clock: self.clock,
         });
-        assert!(outcome.deadline.is_none_or(|deadline| deadline > self.now));
-        self.deadline = outcome.deadline;
+        assert!(outcome.deadline.is_none_or(|deadline| deadline > now));
+        self.deadline = outcome.deadline.map(|it| Moment(it.0 - self.skew));
 
         let mut wrote = false;
         if let Some(next) = outcome.ring.filter(|_| crash_after_writes > 0) {
@@ -155,18 +200,24 @@ impl Simulation {
                 seen: &seen,
                 previous: previous.as_ref(),
                 next: &next,
+                is_forming: (outcome.status.checkpoint.as_ref())
+                    .is_some_and(|it| it.forming_since.is_some()),
                 now: self.now,
             };
-            self.witness.check(&pass, &mut self.coverage);
+            if let Some(witness) = &mut self.witness {
+                witness.check(&pass, &mut self.coverage);
+            }
             let contents = Some(next.contents());
             wrote = std::mem::replace(&mut self.config_map, contents) != self.config_map;
-            if wrote && self.settings.mode == Mode::Acknowledged {
-                self.data.publish(next.ring, self.now);
+            self.is_live = true;
+            if wrote && self.settings.mode.hands_off() {
+                self.data.publish(next, self.now, &self.cluster);
             }
         }
         if crash_after_writes > 1 {
             let stored = serde_json::from_value(json!(outcome.status)).unwrap();
             wrote |= std::mem::replace(&mut self.status, stored) != self.status;
+            self.confirmations.entries = outcome.confirmations.unwrap_or_default();
         }
         // The write is conditional on the StatefulSet being as it was seen.
         let is_current = seen.sizes[&self.cluster.workload()].replicas == self.cluster.replicas;
@@ -192,16 +243,16 @@ impl Simulation {
         self.views.truncate(4);
     }
 
-    /// Reconciles until nothing more is written, which must be soon.
+    /// Reconciles until nothing more is written, which must be soon after the last revision.
     fn quiesce(&mut self) {
-        let writes = (0..6).take_while(|_| {
+        let (mut writes, mut revision) = (0, self.status.revision);
+        self.look();
+        while self.reconcile(0, usize::MAX) {
+            let has_moved = std::mem::replace(&mut revision, self.status.revision) != revision;
+            writes = if has_moved { 1 } else { writes + 1 };
+            assert!(writes < 6, "it keeps writing although nothing changes");
             self.look();
-            self.reconcile(0, usize::MAX)
-        });
-        assert!(
-            writes.count() < 6,
-            "it keeps writing although nothing changes"
-        );
+        }
     }
 
     fn step(&mut self) {
@@ -218,20 +269,58 @@ impl Simulation {
             }
             _ => self.quiesce(),
         }
-        self.data
-            .exercise(self.now, &mut self.random, &mut self.coverage);
+        self.exercise();
+    }
+
+    fn exercise(&mut self) {
+        (self.data).exercise(
+            self.now,
+            &self.cluster,
+            &mut self.random,
+            &mut self.coverage,
+        );
+    }
+
+    /// What a person does when pods have gone with their data, and a handoff says that it is stuck.
+    fn give_up_on_the_departed(&mut self) {
+        let stalled = |it: &Condition| it.type_ == "Stalled" && it.status == "True";
+        let Some(published) = self
+            .published()
+            .filter(|_| self.status.conditions.iter().any(stalled))
+        else {
+            return;
+        };
+        let (document, lost) = (
+            published.ring.document(),
+            published.ring.document().lost_ranges(),
+        );
+        for (id, Member { name, .. }) in (0..).zip(&document.members) {
+            if self.cluster.pod(name).is_none() {
+                self.cluster.lost_members.push(name.clone());
+            }
+            if lost
+                .iter()
+                .any(|&range| document.owners(range).contains(&id))
+            {
+                let request = format!("accept {}", published.notes.serial);
+                self.confirmations
+                    .entries
+                    .insert(Subject::Refill.key(name), request);
+            }
+        }
     }
 
     /// Once the cluster is left in peace, the ring must arrive where it should.
     fn assert_converges(&mut self) {
         self.settings.paused = false;
         self.cluster.calm_down();
-        for _ in 0..400 {
+        for _ in 0..600 {
             while self.cluster.heal(&mut self.random) {}
-            self.let_receivers_work(true);
             self.quiesce();
-            self.data
-                .exercise(self.now, &mut self.random, &mut self.coverage);
+            self.give_up_on_the_departed();
+            self.let_members_work(true);
+            self.quiesce();
+            self.exercise();
             if self.deadline.is_none()
                 && self.status.rebalance.is_none()
                 && !self.cluster.heal(&mut self.random)
@@ -241,6 +330,11 @@ impl Simulation {
             self.now = self.deadline.unwrap_or(self.now);
         }
         let ring = self.published().unwrap().ring;
+        assert!(
+            ring.document().missing.is_empty(),
+            "{:?}",
+            self.status.conditions
+        );
         let mut names: Vec<&str> = self
             .cluster
             .pods
@@ -290,6 +384,13 @@ fn no_sequence_of_events_breaks_an_invariant() {
         "dropped handoff",
         "shrink",
         "read across rings",
+        "refill",
+        "move at once",
+        "lost disk",
+        "rollback",
+        "change of clock",
+        "stale refusal",
+        "misdirected refusal",
     ];
     for happening in expected {
         assert!(
@@ -297,20 +398,4 @@ fn no_sequence_of_events_breaks_an_invariant() {
             "the events hardly reach a {happening}: {coverage:?}"
         );
     }
-}
-
-#[test]
-fn steady_churn_cannot_postpone_a_change_for_ever() {
-    let mut simulation = Simulation::new(0);
-    simulation.settings.scale = None;
-    simulation.assert_converges();
-    let revision = simulation.status.revision;
-    for second in 0..=10 {
-        assert_eq!(simulation.status.revision, revision, "at second {second}");
-        simulation.cluster.replicas += 1;
-        while simulation.cluster.heal(&mut simulation.random) {}
-        simulation.quiesce();
-        simulation.now = simulation.now + Duration::from_secs(1);
-    }
-    assert_eq!(simulation.status.members, Some(17));
 }

@@ -23,9 +23,16 @@ const MAX_CONNECTIONS_TRIED: usize = 4;
 /// It counts as a request in flight for exactly as long as it exists, however the request ends.
 pub struct Lease {
     member: Arc<Member>,
-    /// That of the ring that chose the member.
-    revision: HeaderValue,
+    chosen_by: RingVersion,
     connection: Option<Connection>,
+}
+
+/// Which ring chose a member.
+#[derive(Clone, Debug)]
+pub struct RingVersion {
+    pub number: u64,
+    pub revision: HeaderValue,
+    pub epoch: Option<HeaderValue>,
 }
 
 enum Connection {
@@ -36,13 +43,13 @@ enum Connection {
 type Outcome = Result<Response<Incoming>, Failure>;
 
 impl Lease {
-    pub fn new(member: Arc<Member>, revision: HeaderValue) -> Self {
+    pub fn new(member: Arc<Member>, chosen_by: RingVersion) -> Self {
         member.requests.fetch_add(1, Relaxed);
         member.in_flight.fetch_add(1, Relaxed);
         member.fleet.in_flight.fetch_add(1, Relaxed);
         Self {
             member,
-            revision,
+            chosen_by,
             connection: None,
         }
     }
@@ -51,10 +58,14 @@ impl Lease {
         &self.member
     }
 
+    pub fn chosen_by(&self) -> &RingVersion {
+        &self.chosen_by
+    }
+
     /// Says in a response who served it.
     pub fn sign(&self, response: &mut HeaderMap) {
         response.insert(&headers::MEMBER, self.member.label.clone());
-        response.insert(&headers::REVISION, self.revision.clone());
+        response.insert(&headers::REVISION, self.chosen_by.revision.clone());
     }
 
     /// Sends a request and waits for the head of its response. The member gets it at most once.
@@ -67,7 +78,13 @@ impl Lease {
                 None => Box::pin(Connection::open(member, request.version)).await?,
             };
             let outcome = {
-                let response = pin!(connection.send(request.copy_for(member.authority())));
+                let mut copy = request.copy_for(member.authority());
+                if let Some(epoch) = &self.chosen_by.epoch {
+                    copy.headers_mut().insert(&headers::EPOCH, epoch.clone());
+                    copy.headers_mut()
+                        .insert(&headers::MEMBER, member.label.clone());
+                }
+                let response = pin!(connection.send(copy));
                 within(member.fleet.response_timeout, &request.upload, response).await
             };
             match outcome {

@@ -21,7 +21,7 @@ use super::socket::Socket;
 use crate::process::backoff::Backoff;
 use address::Address;
 pub(super) use failure::Failure;
-pub(super) use lease::Lease;
+pub(super) use lease::{Lease, RingVersion};
 
 /// A key with one replica is unserved for up to this long after its member is back.
 const MAX_PROBE_INTERVAL: Duration = Duration::from_secs(1);

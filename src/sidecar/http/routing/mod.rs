@@ -27,7 +27,7 @@ use table::Table;
 #[derive(Debug)]
 pub(super) struct Router {
     policy: Policy,
-    current: Current,
+    pub current: Current,
     fleet: Arc<Fleet>,
     table: ArcSwapOption<Table>,
     rebuilding: Mutex<()>,
@@ -95,11 +95,11 @@ impl Router {
         };
         let (member, route) =
             chosen.ok_or_else(|| table.explain(wish.key, self.policy.failover))?;
-        Ok((Lease::new(member.clone(), table.revision.clone()), route))
+        Ok((Lease::new(member.clone(), table.version.clone()), route))
     }
 
     pub(super) fn revision(&self) -> Option<HeaderValue> {
-        self.table().map(|table| table.revision.clone())
+        self.table().map(|table| table.version.revision.clone())
     }
 
     pub(super) fn in_flight(&self) -> usize {

@@ -3,12 +3,10 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use hyper::header::HeaderValue;
-
 use super::roster::Roster;
 use crate::ring::MemberId;
 use crate::sidecar::current::Loaded;
-use crate::sidecar::http::member::{Fleet, Member};
+use crate::sidecar::http::member::{Fleet, Member, RingVersion};
 use crate::sidecar::http::options::Failover;
 use crate::sidecar::http::refusal::{Reason, Refusal};
 
@@ -16,7 +14,7 @@ use crate::sidecar::http::refusal::{Reason, Refusal};
 #[derive(Debug)]
 pub(super) struct Table {
     pub ring: Arc<Loaded>,
-    pub revision: HeaderValue,
+    pub version: RingVersion,
     /// The members that can serve and are not leaving: they take requests for keys not their own.
     pub roster: Roster,
     /// In the ring's order.
@@ -67,7 +65,11 @@ impl Table {
         let roster =
             Roster::new(on_duty.map(|(id, listed)| (id, listed.name.as_str(), listed.weight)));
         Self {
-            revision: ring.revision().into(),
+            version: RingVersion {
+                number: ring.number,
+                revision: ring.revision().into(),
+                epoch: ring.epoch().map(Into::into),
+            },
             roster,
             seats,
             health_changes,
@@ -97,6 +99,9 @@ impl Table {
             None => format!(
                 "none of the ring's {size} members can serve: each is down, unreachable or leaving"
             ),
+            Some(key) if self.ring.lookup(key).primary().is_none() => {
+                "no copy of the key survives; `hashring status` says what to do".into()
+            }
             Some(key) => {
                 let (named, ending) = match failover {
                     Failover::None => (1, "--http-failover none allows only the primary"),

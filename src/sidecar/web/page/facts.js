@@ -24,6 +24,7 @@ export function showFacts({ ring, lastChange, rebalance, handoff }) {
   fill(
     byId("facts"),
     ring && health(ring),
+    ring && ring.members > 0 && copies(ring),
     ring && ring.members > 0 && quorum(ring),
     ring && ring.members > 0 && balance(ring),
     lastChange && moved(lastChange),
@@ -51,6 +52,15 @@ function health({ members, membersUp, zones }) {
   const where = named > 0 ? `in ${count(named, "zone")}` : "without zones";
   const detail = leaving > 0 ? `${where}; ${leaving} more leaving` : where;
   return fact("Members up", `${membersUp} of ${members}`, detail, membersUp < members ? "Warning" : "");
+}
+
+/** @param {Ownership} ring */
+function copies({ copies: { all, quorum, one, none, lost } }) {
+  const label = "Keys with all copies";
+  if (quorum + one + none === 0) return fact(label, "All", "each on a member that is up");
+  const rest = `${percent(quorum)} a quorum, ${percent(one)} one, ${percent(none)} none`;
+  if (lost > 0) return fact(label, percent(all), `${rest}; no copy of ${percent(lost)} survives`, "Error");
+  return fact(label, percent(all), rest, "Warning");
 }
 
 /** @param {Ownership} ring */
@@ -83,11 +93,11 @@ function moved({ copiesMoved, leastCopies, time }) {
 }
 
 /** @param {NonNullable<Summary["handoff"]>} handoff */
-function handingOff({ phase, ranges, waitingFor }) {
+function handingOff({ phase, refill, ranges, waitingFor }) {
   const others = waitingFor.length > NAMED_RECEIVERS ? " and others" : "";
   const names = waitingFor.slice(0, NAMED_RECEIVERS).join(", ");
   return fact(
-    `Handoff, phase ${PHASES.indexOf(phase) + 1} of ${PHASES.length}`,
+    `${refill ? "Refill" : "Handoff"}, phase ${PHASES.indexOf(phase) + 1} of ${refill ? 2 : 3}`,
     phase,
     count(ranges, "range") + (names && `; waiting for ${names}${others}`),
   );

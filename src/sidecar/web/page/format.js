@@ -37,12 +37,12 @@ export const zoneName = (zone) => zone || "(no zone)";
 export const zoneClass = (index) => `zone-${index % ZONE_COLOURS}`;
 
 /** @param {Member} member */
-export function stateName({ state, leaving, holds }) {
-  if (!leaving) return state;
+export function stateName({ state, leaving, holds, missing }) {
+  if (!leaving) return missing > 0 ? `${state}, unfilled` : state;
   if (state !== "Up") return "Down, leaving";
   return holds > 0 ? "Leaving" : "Drained";
 }
 
-/** @param {{state: string, leaving?: boolean}} member */
-export const stateClass = ({ state, leaving }) =>
-  state !== "Up" ? "down" : leaving ? "leaving" : "up";
+/** @param {{state: string, leaving?: boolean, missing?: number}} member */
+export const stateClass = ({ state, leaving, missing }) =>
+  state !== "Up" ? "down" : leaving || missing ? "leaving" : "up";

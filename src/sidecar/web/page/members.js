@@ -94,7 +94,7 @@ function choose(zones, located) {
  */
 function standingOut(zones) {
   /** @param {Member} member */
-  const urgency = ({ state, leaving }) => (state === "Up" ? 0 : 2) + Number(leaving);
+  const urgency = ({ state, leaving, missing }) => (state === "Up" ? 0 : 2) + Number(leaving || missing > 0);
   /** @param {Member} member */
   const distance = ({ state, holds, fairShare }) => (state === "Up" ? Math.abs(holds - fairShare) : 0);
   const turns = zones.flatMap((zone) =>

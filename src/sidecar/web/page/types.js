@@ -8,7 +8,7 @@
  * @property {Ownership?} ring
  * @property {Change?} lastChange
  * @property {{remaining: number, stepsLeft: number}?} rebalance
- * @property {{phase: string, ranges: number, waitingFor: string[]}?} handoff
+ * @property {{phase: string, refill: boolean, ranges: number, waitingFor: string[]}?} handoff
  * @property {Notice[]} notices
  * @property {Stale?} stale
  *
@@ -21,6 +21,7 @@
  * @property {boolean} exact
  * @property {number} members
  * @property {number} membersUp
+ * @property {{all: number, quorum: number, one: number, none: number, lost: number}} copies
  * @property {number} keysWithoutQuorum
  * @property {number} keysWithoutReplica
  * @property {number} imbalance
@@ -29,7 +30,7 @@
  *
  * @typedef {{name: string, holds: number, fairShare: number, leads: number}} Shares
  * @typedef {Shares & {members: Member[]}} Zone
- * @typedef {Shares & {address: string?, state: string, leaving: boolean}} Member
+ * @typedef {Shares & {address: string?, state: string, leaving: boolean, missing: number}} Member
  *
  * @typedef {object} Change
  * @property {string?} time

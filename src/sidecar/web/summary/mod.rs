@@ -1,7 +1,6 @@
 //! What a person is told about a ring. The terminal and the page draw this same value, and
 //! `hashring status -o json` prints it. Shares are fractions of one.
 
-mod exposure;
 mod movement;
 mod notice;
 mod ownership;

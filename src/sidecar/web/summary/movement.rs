@@ -23,14 +23,16 @@ pub(crate) struct Rebalance {
     pub steps_left: i32,
 }
 
-/// The acknowledged step in flight.
+/// The step in flight.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Handoff {
     pub phase: Phase,
+    /// Its receivers own the ranges already.
+    pub refill: bool,
     pub id: Option<String>,
     pub ranges: usize,
-    /// Receivers that have not confirmed, as far as the HashRing's status lists them.
+    /// Members that have not confirmed, as far as the HashRing's status lists them.
     pub waiting_for: Vec<String>,
 }
 
@@ -61,11 +63,14 @@ impl Rebalance {
 impl Handoff {
     pub(super) fn of(ring: &Ring, status: Option<&HashRingStatus>) -> Option<Self> {
         let handoff = ring.document().handoff.as_ref()?;
+        let epoch = ring.epoch().map(u64::cast_signed);
+        let same_epoch = epoch.is_some() && status.is_some_and(|status| status.epoch == epoch);
         let progress = status
             .and_then(|status| status.rebalance.as_ref())
-            .filter(|progress| handoff.id.is_some() && progress.handoff_id == handoff.id);
+            .filter(|it| same_epoch || (handoff.id.is_some() && it.handoff_id == handoff.id));
         Some(Self {
             phase: handoff.phase,
+            refill: ring.document().is_refilling(),
             id: handoff.id.clone(),
             ranges: handoff.transfers.len(),
             waiting_for: progress.map_or_else(Vec::new, |progress| progress.waiting_for.clone()),

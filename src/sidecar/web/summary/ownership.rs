@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use serde::Serialize;
 
-use super::exposure::Exposure;
+use crate::handoff::Copies;
 use crate::placement::report::{Holding, Report, Zone};
 use crate::ring::{Algorithm, Hash, Member, Ring, State, natural_order};
 
@@ -12,18 +12,21 @@ use crate::ring::{Algorithm, Hash, Member, Ring, State, natural_order};
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Ownership {
     pub revision: u64,
+    pub epoch: Option<u64>,
     pub algorithm: Algorithm,
     pub hash: Hash,
     pub replication_factor: u8,
     /// `None` for Jump and Rendezvous, which have none.
     pub ranges: Option<usize>,
-    /// False for Rendezvous, whose holdings are expected values and whose exposure is sampled.
+    /// False for Rendezvous, whose holdings are expected values and whose copies are sampled.
     pub exact: bool,
     /// Leavers are not counted.
     pub members: usize,
     pub members_up: usize,
-    #[serde(flatten)]
-    pub exposure: Exposure,
+    pub copies: Copies,
+    /// Sums of `copies`.
+    pub keys_without_quorum: f64,
+    pub keys_without_replica: f64,
     pub imbalance: f64,
     pub spread_cost: f64,
     pub zones: Vec<ZoneShare>,
@@ -48,6 +51,8 @@ pub(crate) struct MemberShare {
     pub state: State,
     pub leaving: bool,
     pub holds: f64,
+    /// What it owns and does not hold.
+    pub missing: f64,
     pub fair_share: f64,
     pub leads: f64,
 }
@@ -55,7 +60,7 @@ pub(crate) struct MemberShare {
 impl Ownership {
     pub(super) fn of(ring: &Ring) -> Self {
         let document = ring.document();
-        let report = Report::of(ring);
+        let (report, copies) = (Report::of(ring), Copies::of(ring));
         let mut by_zone = HashMap::<&str, Vec<MemberShare>>::new();
         for (member, holding) in ring.members().iter().zip(&report.members) {
             let share = MemberShare::new(member, holding);
@@ -67,6 +72,7 @@ impl Ownership {
         zones.sort_by(|left, right| natural_order(&left.name, &right.name));
         Self {
             revision: ring.revision(),
+            epoch: ring.epoch(),
             algorithm: document.scheme.algorithm,
             hash: document.scheme.hash,
             replication_factor: document.scheme.replication_factor,
@@ -74,7 +80,9 @@ impl Ownership {
             exact: document.scheme.algorithm != Algorithm::Rendezvous,
             members: report.zones.iter().map(|zone| zone.members).sum(),
             members_up: report.zones.iter().map(|zone| zone.members_up).sum(),
-            exposure: Exposure::of(ring),
+            copies,
+            keys_without_quorum: copies.without_quorum(),
+            keys_without_replica: copies.none,
             imbalance: report.imbalance,
             spread_cost: report.spread_cost,
             zones,
@@ -104,6 +112,7 @@ impl MemberShare {
             state: member.state,
             leaving: member.leaving,
             holds: holding.holds,
+            missing: holding.missing,
             fair_share: holding.fair_share,
             leads: holding.leads,
         }

@@ -1,0 +1,37 @@
+//! The first stage: who the members are, how they are, and whether they still have their storage.
+
+use std::collections::BTreeMap;
+
+use super::{Input, Published, timers};
+use crate::api::Source;
+use crate::membership::{self, Memory, Survey, storage};
+
+pub(super) fn survey(input: &Input, previous: &Published) -> Survey {
+    let (settings, members) = (input.settings, previous.ring.members());
+    if let Source::Members(listed) = &settings.source {
+        return membership::survey_list(listed, members, &input.seen.lost);
+    }
+    let mut memory: Memory = previous.memory.clone();
+    (memory.down_since.values_mut()).for_each(|since| *since = timers::vouched(input, *since));
+    let survey = membership::survey(&settings.rules, members, &memory, input.seen, input.now);
+    if !settings.mode.hands_off() {
+        return survey;
+    }
+    let known = if previous.notes.storage_kind == settings.storage {
+        &memory.storage
+    } else {
+        &BTreeMap::new()
+    };
+    storage::compare(settings.storage, survey, members, known, input.seen)
+}
+
+/// How many of the pods that the workloads ask for are not serving yet.
+pub(super) fn yet_to_start(input: &Input, survey: &Survey) -> usize {
+    let seen = input.seen;
+    let asked = seen.sizes.iter().map(|(workload, size)| {
+        let scaled = seen.shrinking.as_ref().filter(|(set, _)| set == workload);
+        scaled.map_or(size.replicas, |(_, replicas)| *replicas) as usize
+    });
+    let serving = survey.wanted.iter().filter(|member| !member.leaving);
+    asked.sum::<usize>().saturating_sub(serving.count())
+}
