@@ -11,7 +11,7 @@ use std::io::{BufRead, BufReader};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use harness::{Cluster, Namespace, ZONES, manifests};
+use harness::{Cluster, Members, Namespace, ZONES, manifests};
 use serde_json::{Value, json};
 use support::process::Process;
 use support::rings::manifest;
@@ -231,8 +231,34 @@ fn large_ring() {
     );
 }
 
+fn fenced_growth() {
+    let cluster = Cluster::start();
+    let (_operator, shop) = (cluster.operator(), cluster.namespace("shop"));
+    shop.stateful_set("kv", 6);
+    let spec =
+        json!({"service": {"name": "kv"}, "replicationFactor": 3, "rebalance": {"mode": "Fenced"}});
+    shop.apply(&manifest("kv", spec));
+    wait_for_up(&shop, "kv", "6/6");
+    let members = Members::of(&shop, "kv");
+    members.work(true);
+
+    let started = Instant::now();
+    shop.scale("StatefulSet", "kv", 9);
+    let status = || shop.get("HashRing", "kv")["status"].take();
+    members.work_until("the last step", || {
+        let status = status();
+        status["up"] == "9/9" && status["rebalance"].is_null()
+    });
+    println!("\n| A `Fenced` ring with no data, at default settings | |\n|---|--:|");
+    println!(
+        "| From scaling 6 to 9 until the last step ends | {:.1} s |",
+        started.elapsed().as_secs_f64()
+    );
+}
+
 fn main() {
     latency();
+    fenced_growth();
     many_rings();
     large_ring();
 }

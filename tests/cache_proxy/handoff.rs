@@ -9,6 +9,7 @@ crate::for_both_protocols!(
     writes_reach_the_receiver_but_only_the_giver_is_heard,
     a_quorum_write_waits_for_the_receiver,
     the_receiver_does_not_stand_in_for_a_giver_that_is_down,
+    an_owner_that_lacks_its_ranges_is_written_to_and_not_read,
 );
 
 /// Announces that everything that `m0` holds is to move to `m1`.
@@ -69,6 +70,22 @@ fn the_receiver_does_not_stand_in_for_a_giver_that_is_down(protocol: Protocol) {
     assert_eq!(client.set(&key, "2"), down);
 }
 
+fn an_owner_that_lacks_its_ranges_is_written_to_and_not_read(protocol: Protocol) {
+    let fleet = Fleet::start(protocol, 3, 3, &["--consistency=all"]);
+    let (keys, mut client) = (keys(100), fleet.client());
+    let (before, during) = keys.split_at(50);
+    client.fill(before);
+    let mut emptied = fleet.servers[0].client();
+    emptied.pipeline(before.iter().map(|key| protocol.delete(key)));
+    assert!(client.hits(before) < before.len());
+
+    fleet.ring.mark_empty(0);
+    fleet.ring.wait_for(&fleet.sidecar);
+    assert_eq!(client.hits(before), before.len());
+    client.fill(during);
+    assert_eq!(emptied.hits(during), during.len());
+}
+
 #[test]
 fn a_receivers_error_about_data_that_it_lacks_fails_nothing() {
     let fleet = Fleet::start(Protocol::Redis, 2, 1, &[]);
@@ -76,4 +93,15 @@ fn a_receivers_error_about_data_that_it_lacks_fails_nothing() {
     client.ask(&format!("rpush {key} a"));
     announce(&fleet);
     assert_eq!(client.ask(&format!("lset {key} 0 b")), "+OK\r\n");
+}
+
+#[test]
+fn the_proxy_says_that_a_cache_cannot_be_fenced() {
+    let fleet = Fleet::start(Protocol::Redis, 1, 1, &[]);
+    let mut document = fleet.ring.document();
+    document["fencing"] = "Starting".into();
+    fleet.ring.write(&document.to_string());
+    wait_until("the warning", || {
+        fleet.sidecar.log().contains("cannot check a fence")
+    });
 }

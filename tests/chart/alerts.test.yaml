@@ -32,3 +32,18 @@ tests:
         eval_time: 80m
         exp_samples:
           - {labels: '{alertname="HashRingRebalanceStuck", ring="stuck"}', value: 1}
+
+  - name: keys that are only short of a copy page nobody
+    interval: 1m
+    input_series:
+      - {series: hashring_operator_leader, values: 1x20}
+      - {series: 'hashring_ring_keys_ratio{ring_namespace="shop", ring="short", copies="quorum"}', values: 0.5x20}
+      - {series: 'hashring_ring_keys_ratio{ring_namespace="shop", ring="short", copies="one"}', values: 0x20}
+      - {series: 'hashring_ring_keys_ratio{ring_namespace="shop", ring="exposed", copies="one"}', values: 0.25x20}
+      - {series: 'hashring_ring_keys_ratio{ring_namespace="shop", ring="exposed", copies="none"}', values: 0x20}
+      - {series: 'hashring_ring_keys_ratio{ring_namespace="shop", ring="short", copies="none"}', values: 0x20}
+    promql_expr_test:
+      - expr: count by (alertname, ring) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples:
+          - {labels: '{alertname="HashRingKeysWithoutQuorum", ring="exposed"}', value: 1}

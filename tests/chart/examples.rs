@@ -6,11 +6,11 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::files::{documents, items, of_kind, read, text};
-use crate::harness::{Cluster, Namespace, in_private_network};
+use crate::harness::{Cluster, Namespace, in_private_network, manifests};
 use crate::rings::ready_ring;
 use crate::support::process::Process;
 use crate::support::tools::in_checkout;
-use crate::support::{get, get_json, wait_until};
+use crate::support::{get, get_json, post_json, wait_until};
 
 fn examples() -> Vec<PathBuf> {
     let entries = std::fs::read_dir(in_checkout("deploy/examples")).expect("the examples");
@@ -59,6 +59,7 @@ fn every_example_sidecar_serves_its_ring_with_its_own_arguments_and_rights() {
         let cluster = Cluster::start();
         let _operator = cluster.operator();
         let namespace = cluster.restricted_namespace("examples");
+        (0..3).for_each(|number| drop(namespace.apply(&manifests::volume(&format!("v{number}")))));
         let folder = in_checkout("deploy/examples").display().to_string();
         namespace.kubectl(&["apply", "-f", &folder]);
 
@@ -82,12 +83,19 @@ fn every_example_sidecar_serves_its_ring_with_its_own_arguments_and_rights() {
         let clients = of_kind(&objects, "Pod");
         assert_eq!(clients.len(), 5);
         for client in clients {
-            check_sidecar(&namespace, &client["spec"]);
+            drop(check_sidecar(&namespace, &client["spec"]));
         }
+
+        let store = &namespace.get("StatefulSet", "kv")["spec"]["template"]["spec"];
+        let sidecar = check_sidecar(&namespace, store);
+        let epoch = &namespace.published_ring("kv").expect("a ring")["epoch"];
+        let fence = json!({"member": "kv-0", "storage": "disk", "epoch": epoch});
+        let url = format!("http://{}/v1/handoffs/confirm", sidecar.address("lookup"));
+        assert_eq!(post_json(&url, &fence), (200, fence));
     });
 }
 
-fn check_sidecar(namespace: &Namespace, pod: &Value) {
+fn check_sidecar(namespace: &Namespace, pod: &Value) -> Process {
     let container = &pod["initContainers"][0];
     assert_eq!(container["restartPolicy"], "Always");
     assert_eq!(
@@ -126,4 +134,5 @@ fn check_sidecar(namespace: &Namespace, pod: &Value) {
     }
     let answer = get_json(&format!("http://{lookup}/v1/lookup?key=user:42"));
     assert_eq!(answer["replicas"][0]["state"], json!("Up"), "{answer}");
+    sidecar
 }

@@ -1,5 +1,8 @@
 //! The format is what its page says, and stays readable.
 
+use std::path::Path;
+
+use hashring_operator::ring::{Fence, Ring};
 use serde_json::{Value, json};
 
 use crate::support::format;
@@ -20,17 +23,19 @@ fn members(count: usize, weighted: bool) -> Vec<Value> {
     (0..count).map(member).collect()
 }
 
+fn python_lookup(ring: &Path, keys: &[String]) -> String {
+    let page = std::fs::read_to_string(in_checkout("docs/ring-format.md")).expect("the page");
+    let (_, from_reader) = page.split_once("```python\n").expect("a reader");
+    let (reader, _) = from_reader.split_once("```").expect("its end");
+    try_run(
+        python().args(["-c", reader]).arg(ring),
+        keys.join("\n").as_bytes(),
+    )
+    .expect("answers")
+}
+
 #[test]
 fn the_python_reader_on_the_format_page_agrees_with_lookup() {
-    let page = std::fs::read_to_string(in_checkout("docs/ring-format.md")).unwrap();
-    let reader = page
-        .split("```python\n")
-        .nth(1)
-        .unwrap()
-        .split("```")
-        .next()
-        .unwrap();
-
     let mut specs = vec![
         json!({"algorithm": "RedisSlots"}),
         json!({"hashTag": "{}"}),
@@ -63,11 +68,11 @@ fn the_python_reader_on_the_format_page_agrees_with_lookup() {
             spec["topology"] = json!({"keys": ["region", "topology.kubernetes.io/zone", "rack"]});
         }
         let ring = RingFile::build(spec.clone());
-        let answers = try_run(
-            python().args(["-c", reader]).arg(ring.path()),
-            keys.join("\n").as_bytes(),
+        assert_eq!(
+            python_lookup(&ring.path(), &keys),
+            lookup(&ring.path(), &keys),
+            "{spec}"
         );
-        assert_eq!(answers.unwrap(), lookup(&ring.path(), &keys), "{spec}");
         assert_eq!(format::sealed(ring.document()), ring.document());
     }
 }
@@ -75,7 +80,11 @@ fn the_python_reader_on_the_format_page_agrees_with_lookup() {
 #[test]
 fn documents_of_format_1_give_the_answers_that_they_always_gave() {
     let mut checked = 0;
-    for entry in std::fs::read_dir(in_checkout("tests/golden/v1")).unwrap() {
+    let folders = ["tests/golden/v1", "tests/golden/v1-holders"];
+    for entry in folders
+        .into_iter()
+        .flat_map(|folder| std::fs::read_dir(in_checkout(folder)).unwrap())
+    {
         let answers = entry.unwrap().path();
         if answers
             .extension()
@@ -91,8 +100,24 @@ fn documents_of_format_1_give_the_answers_that_they_always_gave() {
                 expected,
                 "{answers:?}"
             );
+            assert_eq!(
+                python_lookup(&answers.with_extension("json"), &keys),
+                expected
+            );
             checked += 1;
         }
     }
-    assert_eq!(checked, 11);
+    assert_eq!(checked, 12);
+}
+
+#[test]
+fn a_stored_fence_is_read_and_written_as_it_was() {
+    let golden =
+        |name: &str| std::fs::read(in_checkout("tests/golden/v1-holders").join(name)).unwrap();
+    let fence: Fence = serde_json::from_slice(&golden("fence.json")).unwrap();
+    let followed = fence.follow(&Ring::from_json(&golden("refill.json")).unwrap());
+    assert_eq!(
+        json!(followed),
+        serde_json::from_slice::<Value>(&golden("fence.json")).unwrap()
+    );
 }

@@ -4,6 +4,7 @@
 mod support;
 
 mod commands;
+mod fences;
 mod files;
 mod format;
 mod library;

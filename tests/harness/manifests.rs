@@ -45,6 +45,30 @@ pub fn stateful_set(name: &str, replicas: usize) -> Value {
     set
 }
 
+/// Each of its pods has the claim `data-<pod>`, which needs a [`volume`].
+pub fn stateful_set_with_claims(name: &str, replicas: usize) -> Value {
+    let mut set = stateful_set(name, replicas);
+    set["spec"]["volumeClaimTemplates"] = json!([{
+        "metadata": {"name": "data"},
+        "spec": {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}},
+    }]);
+    set
+}
+
+/// Nothing ever mounts it.
+pub fn volume(name: &str) -> Value {
+    json!({
+        "apiVersion": "v1",
+        "kind": "PersistentVolume",
+        "metadata": {"name": name},
+        "spec": {
+            "accessModes": ["ReadWriteOnce"],
+            "capacity": {"storage": "1Gi"},
+            "hostPath": {"path": format!("/volumes/{name}")},
+        },
+    })
+}
+
 /// The pods of each of its revisions are spread evenly over the zones that are up.
 pub fn deployment(name: &str, replicas: usize) -> Value {
     let mut deployment = workload("Deployment", name, replicas);
@@ -104,7 +128,17 @@ pub fn read_ring_rule(ring: &str) -> Value {
     })
 }
 
-/// What a sidecar also needs to confirm handoffs.
+/// What a sidecar also needs to confirm.
+pub fn confirm_rule(ring: &str) -> Value {
+    json!({
+        "apiGroups": [""],
+        "resources": ["configmaps"],
+        "resourceNames": [format!("{ring}-confirmations")],
+        "verbs": ["patch"],
+    })
+}
+
+/// What it needs instead to confirm on its pod.
 pub fn patch_pods_rule() -> Value {
     json!({"apiGroups": [""], "resources": ["pods"], "verbs": ["patch"]})
 }

@@ -10,6 +10,7 @@
 mod cluster;
 mod local_cluster;
 pub mod manifests;
+mod members;
 mod namespace;
 mod operator;
 mod private_network;
@@ -17,5 +18,6 @@ mod resources;
 
 pub use cluster::{Cluster, RELEASE, SYSTEM_NAMESPACE, ZONES, chart};
 pub use local_cluster::programs;
+pub use members::Members;
 pub use namespace::Namespace;
 pub use private_network::in_private_network;

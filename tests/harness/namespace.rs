@@ -127,6 +127,25 @@ impl<'a> Namespace<'a> {
         self.wait_for_endpoints(name, replicas);
     }
 
+    /// Like [`Self::stateful_set`], with a claim for each pod, and volumes to spare.
+    pub fn stateful_set_with_claims(&self, name: &str, replicas: usize) {
+        for number in 0..2 * replicas + 6 {
+            self.apply(&manifests::volume(&format!(
+                "{}-{name}-{number}",
+                self.name
+            )));
+        }
+        self.apply(&manifests::service(name));
+        self.apply(&manifests::stateful_set_with_claims(name, replicas));
+        self.wait_for_endpoints(name, replicas);
+    }
+
+    /// Deletes a pod with its claim, so that its StatefulSet makes both anew.
+    pub fn replace_volume(&self, pod: &str) {
+        self.delete("PersistentVolumeClaim", &format!("data-{pod}"));
+        self.delete("Pod", pod);
+    }
+
     /// Creates a Deployment and its Service, and waits until every pod is an endpoint.
     pub fn deployment(&self, name: &str, replicas: usize) {
         self.apply(&manifests::service(name));
@@ -181,27 +200,46 @@ impl<'a> Namespace<'a> {
     /// Starts a watching sidecar with the least rights. It does not wait for a ring.
     pub fn sidecar(&self, ring: &str, flags: &[&str]) -> Process {
         let rules = [manifests::read_ring_rule(ring)];
-        let mut command = self.sidecar_command(ring, &format!("{ring}-reader"), &rules);
-        Process::spawn(command.args(flags))
+        let mut command = self.sidecar_command(&format!("{ring}-reader"), &rules);
+        Process::spawn(command.args(["--ring", ring]).args(flags))
     }
 
-    /// Starts a sidecar as if in `pod`, with the right to confirm handoffs too.
+    /// Starts a sidecar as if in `pod`, with the right to confirm handoffs on pods.
     pub fn sidecar_in(&self, pod: &str, ring: &str, flags: &[&str]) -> Process {
         let rules = [
             manifests::read_ring_rule(ring),
             manifests::patch_pods_rule(),
         ];
-        let mut command = self.sidecar_command(ring, &format!("{ring}-member"), &rules);
-        Process::spawn(command.env("POD_NAME", pod).args(flags))
+        let mut command = self.sidecar_command(&format!("{ring}-member"), &rules);
+        Process::spawn(
+            command
+                .env("POD_NAME", pod)
+                .args(["--ring", ring])
+                .args(flags),
+        )
     }
 
-    fn sidecar_command(&self, ring: &str, account: &str, rules: &[Value]) -> Command {
+    /// Starts a sidecar with the right to confirm in the ring's own ConfigMap.
+    pub fn member_sidecar(&self, ring: &str, flags: &[&str]) -> Process {
+        Process::spawn(self.member_command(ring).args(["--ring", ring]).args(flags))
+    }
+
+    /// The same, with no source yet.
+    pub fn member_command(&self, ring: &str) -> Command {
+        let rules = [
+            manifests::read_ring_rule(ring),
+            manifests::confirm_rule(ring),
+        ];
+        self.sidecar_command(&format!("{ring}-confirmer"), &rules)
+    }
+
+    fn sidecar_command(&self, account: &str, rules: &[Value]) -> Command {
         let mut command = self
             .cluster
             .hashring_as(&self.service_account(account, rules));
         command
             .env("POD_NAMESPACE", &self.name)
-            .args(["sidecar", "--ring", ring])
+            .arg("sidecar")
             .args(["--listen=127.0.0.1:0", "--admin-listen=127.0.0.1:0"]);
         command
     }

@@ -12,6 +12,7 @@ const NAMESPACED: &[(&str, &str)] = &[
     ("events", "/apis/events.k8s.io/v1"),
     ("hashrings", "/apis/hashring.dev/v1alpha1"),
     ("leases", "/apis/coordination.k8s.io/v1"),
+    ("persistentvolumeclaims", CORE),
     ("poddisruptionbudgets", "/apis/policy/v1"),
     ("pods", CORE),
     ("replicasets", APPS),
@@ -30,6 +31,7 @@ const CLUSTER_WIDE: &[(&str, &str)] = &[
     ("customresourcedefinitions", "/apis/apiextensions.k8s.io/v1"),
     ("namespaces", CORE),
     ("nodes", CORE),
+    ("persistentvolumes", CORE),
 ];
 
 /// `kind` may be singular or plural, in any case. A cluster-wide kind ignores `namespace`.

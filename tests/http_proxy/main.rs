@@ -7,6 +7,7 @@ mod fixtures;
 
 mod bounded_loads;
 mod failover;
+mod fences;
 mod flags;
 mod forwarding;
 mod hot_keys;

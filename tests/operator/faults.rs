@@ -178,13 +178,16 @@ fn sidecars_answer_while_the_api_server_is_down_and_everything_catches_up() {
         format!("http://{}/v1/lookup?key=k", sidecar.address("lookup")),
     );
     let staleness = || metric(&admin, "hashring_sidecar_ring_staleness_seconds").unwrap();
-    let answer = get(&lookup);
-    assert_eq!((answer.0, staleness()), (200, 0.0));
+    let mut answer = get_json(&lookup);
+    assert_eq!((answer["quorum"].as_u64(), staleness()), (Some(2), 0.0));
 
     cluster.stop_api_server();
     wait_until("staleness to grow", || staleness() > 5.0);
+    let later = get_json(&lookup);
+    assert!(later["staleSeconds"].as_f64() > Some(5.0), "{later}");
+    answer["staleSeconds"] = later["staleSeconds"].clone();
     assert_eq!(
-        (get(&lookup), get(&format!("http://{admin}/readyz")).0),
+        (later, get(&format!("http://{admin}/readyz")).0),
         (answer, 200)
     );
     cluster.start_api_server();
@@ -221,6 +224,11 @@ fn the_operator_and_sidecars_recover_from_watches_that_go_silent() {
 
     relay.silence_open_connections();
     shop.scale("StatefulSet", "cache", 5);
+    // A lookup says so before the silence counts as a failure.
+    let lookup = format!("http://{}/v1/lookup?key=k", sidecar.address("lookup"));
+    wait_until("a lookup to say that it may be stale", || {
+        get_json(&lookup)["staleSeconds"].as_f64() > Some(2.0) && members_served(&sidecar) == 3
+    });
     ring.settled(5);
     wait_until("the sidecar to catch up", || members_served(&sidecar) == 5);
 }

@@ -6,10 +6,14 @@ mod harness;
 mod support;
 
 mod bad_input;
+mod deletion;
 mod faults;
+mod fenced;
+mod holders;
 mod main_job;
 mod membership;
 mod rebalancing;
+mod register;
 mod relay;
 mod ring;
 mod slices;

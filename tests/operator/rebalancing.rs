@@ -1,31 +1,14 @@
 use serde_json::{Value, json};
 
 use crate::harness::{Cluster, manifests};
-use crate::ring::{LiveRing, Snapshot, pods, text};
+use crate::ring::{LiveRing, Snapshot, pods, stepwise};
 use crate::support::process::{Process, run, try_run};
 use crate::support::rings::members;
-use crate::support::{get_json, http, wait_until};
-
-fn stepwise(mode: &str, percent: u8) -> Value {
-    json!({"rebalance": {"mode": mode, "maxMovePercent": percent, "interval": "500ms"}})
-}
+use crate::support::{get_json, post_json, wait_until};
 
 fn confirm(sidecar: &Process, member: &str, id: &str) -> u16 {
     let url = format!("http://{}/v1/handoffs/confirm", sidecar.address("lookup"));
-    http()
-        .post(url)
-        .send_json(json!({"member": member, "id": id}))
-        .expect("an answer")
-        .status()
-        .as_u16()
-}
-
-fn copying(ring: &LiveRing, not: &str) -> (Snapshot, String) {
-    let snapshot = ring.when("copying", |ring| {
-        ring.0["handoff"]["id"].as_str().is_some_and(|id| id != not)
-    });
-    let id = text(&snapshot.0["handoff"]["id"]);
-    (snapshot, id)
+    post_json(&url, &json!({"member": member, "id": id})).0
 }
 
 #[test]
@@ -130,7 +113,7 @@ fn ownership_switches_only_once_the_receiver_confirms_this_very_handoff() {
     };
 
     shop.scale("StatefulSet", "cache", 4);
-    let (announced, id) = copying(&ring, "");
+    let (announced, id) = ring.copying("");
     wait_until("the sidecar to know", || duties("cache-3")["id"] == id);
     assert_eq!(
         duties("cache-3")["fetch"].as_array().unwrap().len(),
@@ -176,7 +159,7 @@ fn ownership_switches_only_once_the_receiver_confirms_this_very_handoff() {
     ring.now().assert_unmoved_since(&first);
 
     assert_eq!(confirm(&sidecar, "cache-3", &id), 200);
-    let (second, next_id) = copying(&ring, &id);
+    let (second, next_id) = ring.copying(&id);
     assert_eq!(second.revision(), first.revision() + 1);
     wait_until("the giver to be told what it may delete", || {
         duties("cache-0")["release"] != json!([])
@@ -196,7 +179,7 @@ fn a_receiver_that_dies_is_waited_for_until_it_is_declared_lost() {
     let (ring, first) = LiveRing::over_stateful_set(&shop, "cache", 3, json!({}));
     ring.patch(stepwise("Acknowledged", 100));
     shop.scale("StatefulSet", "cache", 4);
-    let (_, id) = copying(&ring, "");
+    let (_, id) = ring.copying("");
 
     shop.hold_unready("cache-3", true);
     ring.when("the receiver to be down", |ring| ring.down() == 1);
@@ -226,23 +209,33 @@ fn fixed_members_confirm_on_the_hash_ring() {
     listed[1]["name"] = "10.0.1.1:11211".into();
     ring.patch(json!({"members": listed}));
 
-    let (during, id) = copying(&ring, "");
+    let (during, id) = ring.copying("");
     assert_eq!(
         (&during.member("m1")["address"], during.holds("m1")),
         (&json!("h1:1"), 0.5)
     );
-    let sidecar = Process::spawn(&mut shop.hashring(&[
-        "sidecar",
-        "--ring=cache",
-        "--listen=127.0.0.1:0",
-        "--admin-listen=127.0.0.1:0",
-    ]));
+    let may_annotate =
+        json!({"apiGroups": ["hashring.dev"], "resources": ["hashrings"], "verbs": ["patch"]});
+    let account =
+        shop.service_account("store", &[manifests::read_ring_rule("cache"), may_annotate]);
+    let sidecar = shop.sidecar("cache", &["--kubeconfig", account.to_str().unwrap()]);
+    shop.kubectl(&[
+        "annotate",
+        "hashring",
+        "cache",
+        "handoff.hashring.dev/gone=1-1",
+    ]);
     wait_until("the confirmation", || {
         confirm(&sidecar, "10.0.1.1:11211", &id) == 200
     });
     assert_eq!(
         ring.settled(2).moved_since(&first),
         (0.5, ["10.0.1.1:11211".into()].into())
+    );
+    let annotations = shop.get("HashRing", "cache")["metadata"]["annotations"].take();
+    assert_eq!(
+        Vec::from_iter(annotations.as_object().unwrap().values()),
+        [&json!(id)]
     );
 }
 
@@ -273,7 +266,7 @@ fn kubectl_scale_grows_at_once_and_shrinks_only_after_the_drain() {
 
     ring.patch(stepwise("Acknowledged", 100));
     shop.kubectl(&["scale", "hashring", "cache", "--replicas=3"]);
-    let (_, id) = copying(&ring, "");
+    let (_, id) = ring.copying("");
     ring.let_pass("1s");
     let size = || shop.get("StatefulSet", "cache")["spec"]["replicas"].take();
     assert_eq!(size(), 4);
@@ -305,7 +298,7 @@ fn lost_leavers_hold_up_no_handoff_and_count_as_degraded() {
     shop.kubectl(&["annotate", "hashring", "cache", "hashring.dev/lost=h2,h3"]);
 
     // Going from four replicas to three has those who stay fetch. They have no pods to annotate.
-    let (_, id) = copying(&ring, "");
+    let (_, id) = ring.copying("");
     assert!(
         ring.condition("Degraded", true, "MembersDown")
             .ends_with("h2, h3")

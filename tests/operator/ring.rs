@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Namespace, manifests};
+use crate::harness::{Members, Namespace, manifests};
 use crate::support::rings::manifest;
 use crate::support::{eventually, format};
 
@@ -79,17 +79,42 @@ impl<'a> LiveRing<'a> {
     pub fn settled(&self, members: usize) -> Snapshot {
         eventually(
             &format!("{} to settle on {members} members", self.name),
+            || self.check_settled(members),
+        );
+        self.now()
+    }
+
+    pub fn check_settled(&self, members: usize) -> Result<(), String> {
+        let resource = self.namespace.get("HashRing", self.name);
+        let status = &resource["status"];
+        let done = status["observedGeneration"] == resource["metadata"]["generation"]
+            && status["up"] == format!("{members}/{members}")
+            && condition(status, "Ready")["status"] == "True"
+            && condition(status, "Reconciling")["status"] == "False";
+        done.then_some(()).ok_or(status.to_string())
+    }
+
+    /// Like [`Self::settled`], with `members` doing their part meanwhile.
+    #[track_caller]
+    pub fn settled_by(&self, members: &Members, count: usize) -> Snapshot {
+        eventually(
+            &format!("{} to settle on {count} members", self.name),
             || {
-                let resource = self.namespace.get("HashRing", self.name);
-                let status = &resource["status"];
-                let done = status["observedGeneration"] == resource["metadata"]["generation"]
-                    && status["up"] == format!("{members}/{members}")
-                    && condition(status, "Ready")["status"] == "True"
-                    && condition(status, "Reconciling")["status"] == "False";
-                done.then_some(()).ok_or(status.to_string())
+                members.work(true);
+                self.check_settled(count)
             },
         );
         self.now()
+    }
+
+    /// Waits for a handoff to be copying under another id than `not`, and gives that id.
+    #[track_caller]
+    pub fn copying(&self, not: &str) -> (Snapshot, String) {
+        let snapshot = self.when("copying", |ring| {
+            ring.0["handoff"]["id"].as_str().is_some_and(|id| id != not)
+        });
+        let id = text(&snapshot.0["handoff"]["id"]);
+        (snapshot, id)
     }
 
     /// Waits for a condition, and gives its message.
@@ -158,6 +183,10 @@ fn condition<'a>(status: &'a Value, kind: &str) -> &'a Value {
         .unwrap_or(&Value::Null)
 }
 
+pub fn stepwise(mode: &str, percent: u8) -> Value {
+    json!({"rebalance": {"mode": mode, "maxMovePercent": percent, "interval": "500ms"}})
+}
+
 pub fn text(value: &Value) -> String {
     value.as_str().unwrap_or_default().to_owned()
 }
@@ -169,6 +198,17 @@ pub struct Snapshot(pub Value);
 impl Snapshot {
     pub fn revision(&self) -> u64 {
         self.0["revision"].as_u64().expect("a revision")
+    }
+
+    pub fn epoch(&self) -> u64 {
+        self.0["epoch"].as_u64().expect("an epoch")
+    }
+
+    /// Whether it is `earlier` again, under a new epoch, so that routers follow it.
+    pub fn restores(&self, earlier: &Self) -> bool {
+        let mut same = self.clone();
+        same.0["epoch"] = earlier.epoch().into();
+        same == *earlier && self.epoch() > earlier.epoch()
     }
 
     pub fn members(&self) -> &[Value] {

@@ -6,9 +6,10 @@ use crate::harness::{Cluster, Namespace};
 use crate::ring::{LiveRing, Snapshot};
 use crate::support::process::{Process, run};
 use crate::support::rings::{RingFile, members};
+use crate::support::tools::in_checkout;
 use crate::support::wait_until;
 
-fn start(cluster: &Cluster) -> Process {
+pub fn start(cluster: &Cluster) -> Process {
     cluster.operator_with(|command| _ = command.arg("--leader-election=false"))
 }
 
@@ -21,7 +22,7 @@ fn grown<'a>(shop: &'a Namespace<'a>) -> (LiveRing<'a>, Snapshot, Value) {
     (ring, ring_now, first)
 }
 
-fn history(shop: &Namespace) -> Vec<Value> {
+pub fn history(shop: &Namespace) -> Vec<Value> {
     let ours = |entry: &Value| entry["metadata"]["labels"]["hashring.dev/ring"].is_string();
     shop.list("ControllerRevision")
         .into_iter()
@@ -34,7 +35,7 @@ fn a_deleted_or_edited_config_map_is_restored_even_if_the_operator_was_down() {
     let cluster = Cluster::start();
     let mut operator = Some(start(&cluster));
     let shop = cluster.namespace("shop");
-    let (ring, good, first) = grown(&shop);
+    let (ring, mut good, first) = grown(&shop);
 
     let edit = |patch: Value| drop(shop.patch("ConfigMap", "cache-ring", patch));
     let mut readdressed = good.0.clone();
@@ -59,7 +60,7 @@ fn a_deleted_or_edited_config_map_is_restored_even_if_the_operator_was_down() {
             operator.take_if(|_| while_down);
             damage();
             operator.get_or_insert_with(|| start(&cluster));
-            ring.when("the ring to be restored", |ring| *ring == good);
+            good = ring.when("the ring to be restored", |ring| ring.restores(&good));
             let uid = shop.get("ConfigMap", "cache-ring")["metadata"]["uid"].take();
             wait_until("the operator to note its write", || {
                 ring.status()["checkpoint"]["configMapUid"] == uid
@@ -76,7 +77,7 @@ fn a_deleted_or_edited_config_map_is_restored_even_if_the_operator_was_down() {
         )
     });
     shop.delete("ConfigMap", "cache-ring");
-    ring.when("the ring to be restored", |ring| *ring == good);
+    ring.when("the ring to be restored", |ring| ring.restores(&good));
     wait_until("the history to be written again", || {
         !history(&shop).is_empty()
     });
@@ -197,7 +198,7 @@ fn a_ring_stored_in_format_1_carries_on_with_the_same_ownership() {
     let cluster = Cluster::start();
     let shop = cluster.namespace("shop");
     shop.stateful_set("cache", 7);
-    let golden = crate::support::tools::in_checkout("tests/golden/v1/cluster.json");
+    let golden = in_checkout("tests/golden/v1/cluster.json");
     shop.kubectl(&["create", "-f", golden.to_str().unwrap()]);
     let ring = LiveRing {
         namespace: &shop,
@@ -212,4 +213,58 @@ fn a_ring_stored_in_format_1_carries_on_with_the_same_ownership() {
     let _operator = start(&cluster);
     ring.when("the ring to be restored from its history", |_| true)
         .assert_unmoved_since(&stored);
+}
+
+#[test]
+fn a_handoff_that_was_stored_without_an_epoch_carries_on() {
+    let cluster = Cluster::start();
+    let shop = cluster.namespace("shop");
+    shop.stateful_set("cache", 4);
+    let golden = in_checkout("tests/golden/v1-holders/cluster-copying-without-epoch.json");
+    shop.kubectl(&["create", "-f", golden.to_str().unwrap()]);
+    let ring = LiveRing {
+        namespace: &shop,
+        name: "cache",
+    };
+    let (stored, id) = ring.copying("");
+    let _operator = start(&cluster);
+    let adopted = ring.when("an epoch", |ring| ring.0["epoch"].is_u64());
+    adopted.assert_unmoved_since(&stored);
+    assert_eq!(adopted.0["handoff"], stored.0["handoff"]);
+
+    ring.annotate_pod("cache-3", "handoff.hashring.dev/cache", json!(id));
+    let (_, receivers) = ring.settled(4).moved_since(&stored);
+    assert_eq!(Vec::from_iter(receivers), ["cache-3"]);
+}
+
+#[test]
+fn a_fenced_ring_that_was_stored_in_mid_refill_carries_on() {
+    let cluster = Cluster::start();
+    let shop = cluster.namespace("shop");
+    shop.stateful_set_with_claims("cache", 6);
+    wait_until("every pod to serve", || {
+        shop.endpoints("cache")
+            .iter()
+            .all(|it| it["conditions"]["ready"] == true)
+    });
+    let golden = in_checkout("tests/golden/v1-holders/cluster.json");
+    shop.kubectl(&["create", "-f", golden.to_str().unwrap()]);
+    let ring = LiveRing {
+        namespace: &shop,
+        name: "cache",
+    };
+    let stored = ring.now();
+    let _operator = start(&cluster);
+    ring.events("AllClaimsNew");
+    assert!(
+        ring.condition("Degraded", true, "ShortOfCopies")
+            .ends_with("cache-0, cache-1")
+    );
+    let adopted = ring.now();
+    adopted.assert_unmoved_since(&stored);
+    assert_eq!(adopted.0["missing"], stored.0["missing"]);
+    assert_eq!(
+        adopted.member("cache-2")["storage"],
+        stored.member("cache-2")["storage"]
+    );
 }

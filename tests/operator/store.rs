@@ -2,27 +2,32 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::path::Path;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
+use fastrand::Rng;
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use crate::harness::{Cluster, Namespace, in_private_network};
-use crate::ring::{LiveRing, text};
+use crate::register::{Operation, irregular_reads};
+use crate::ring::{LiveRing, Snapshot, text};
+use crate::storage::start;
 use crate::support::process::Process;
 use crate::support::tools::{in_checkout, python};
 use crate::support::{eventually, http, wait_until};
 
-const INTERVAL: &str = "4s";
-/// How far behind the sidecar of `LAGGARD` is kept.
+const SEED: u64 = 1;
+/// How far behind the sidecar of `LAGGARD` is kept, which is within `interval`.
 const LAG: Duration = Duration::from_millis(1500);
 const LAGGARD: &str = "kv-1";
+/// A router that is no member, and never gets a ring after its first.
+const FROZEN: &str = "127.0.0.1:8080";
 /// The first keys are rewritten all the time. The rest are written once, so only copying saves them.
 const HOT_KEYS: usize = 20;
 const KEYS: usize = 200;
 
-/// Plays the kubelet: runs a store and a sidecar for each pod, on the pod's address.
+/// Plays the kubelet: runs a store and a sidecar for each pod, on the pod's address and claim.
 struct Kubelet<'a> {
     shop: &'a Namespace<'a>,
     volumes: &'a Path,
@@ -33,63 +38,64 @@ struct Kubelet<'a> {
 impl Kubelet<'_> {
     fn sync(&self) {
         let address = |pod: &Value| {
-            Some((
-                text(&pod["metadata"]["name"]),
-                format!("{}:8080", pod["status"]["podIP"].as_str()?),
-            ))
+            let host = pod["status"]["podIP"].as_str()?;
+            Some((text(&pod["metadata"]["name"]), format!("{host}:8080")))
         };
         let pods: BTreeMap<String, String> =
             self.shop.list("Pod").iter().filter_map(address).collect();
-        self.running()
-            .retain(|name, (address, _)| pods.get(name) == Some(address));
+        (self.running.lock()).retain(|name, (address, _)| pods.get(name) == Some(address));
         for (name, address) in pods {
-            if !self.running().contains_key(&name) {
-                let processes = self.start(&name, &address);
-                self.running().insert(name, (address, processes));
+            if !self.running.lock().contains_key(&name)
+                && let Ok(claim) = self
+                    .shop
+                    .try_get("PersistentVolumeClaim", &format!("data-{name}"))
+            {
+                let file = (name == LAGGARD).then_some("late.json");
+                let processes = self.start(&name, &address, &text(&claim["metadata"]["uid"]), file);
+                self.running.lock().insert(name, (address, processes));
             }
         }
     }
 
-    fn running(&self) -> std::sync::MutexGuard<'_, BTreeMap<String, (String, [Process; 2])>> {
-        self.running.lock().expect("no thread has panicked")
-    }
-
-    fn start(&self, name: &str, address: &str) -> [Process; 2] {
-        let sidecar = if name == LAGGARD {
-            let mut command = self.shop.hashring(&[
-                "sidecar",
-                "--listen=127.0.0.1:0",
-                "--admin-listen=127.0.0.1:0",
-            ]);
-            Process::spawn(
-                command
-                    .arg("--ring-file")
-                    .arg(self.volumes.join("ring.json")),
-            )
-        } else {
-            self.shop.sidecar_in(name, "kv", &[])
+    fn start(
+        &self,
+        name: &str,
+        address: &str,
+        volume: &str,
+        ring_file: Option<&str>,
+    ) -> [Process; 2] {
+        let sidecar = match ring_file.map(|file| self.volumes.join(file)) {
+            Some(path) => {
+                Process::spawn(self.shop.member_command("kv").arg("--ring-file").arg(path))
+            }
+            None => self.shop.member_sidecar("kv", &[]),
         };
         let mut store = python();
         store
             .arg(in_checkout("examples/kv_store.py"))
             .arg("--data")
-            .arg(self.volumes.join(name));
-        store.args([
-            "--name",
-            name,
-            "--listen",
-            address,
-            "--copy-rate=10000",
-            "--sidecar",
-            &sidecar.address("lookup"),
-        ]);
+            .arg(self.volumes.join(volume));
+        store.args(["--name", name, "--listen", address, "--copy-rate=10000"]);
+        store.args(["--sidecar", &sidecar.address("lookup")]);
         [Process::spawn(&mut store), sidecar]
     }
 
-    /// Kills a member's processes. Its volume survives, and its pod comes back at a new address.
+    /// Kills a member's processes. Its pod comes back at a new address.
     fn crash(&self, name: &str) {
-        self.running().remove(name);
+        wait_until("the victim to be running", || {
+            self.running.lock().remove(name).is_some()
+        });
         self.shop.delete("Pod", name);
+    }
+
+    fn mount(&self, file: &str, ring: &Value) {
+        std::fs::write(self.volumes.join(format!("{file}.next")), ring.to_string())
+            .expect("the ring is written");
+        std::fs::rename(
+            self.volumes.join(format!("{file}.next")),
+            self.volumes.join(file),
+        )
+        .expect("the ring is renamed");
     }
 
     /// Delivers the ring to the laggard's file, late.
@@ -99,56 +105,60 @@ impl Kubelet<'_> {
             queue.push_back((Instant::now() + LAG, ring));
         }
         while let Some((_, ring)) = queue.pop_front_if(|(due, _)| *due <= Instant::now()) {
-            std::fs::write(self.volumes.join("next"), ring.to_string())
-                .expect("the ring is written");
-            std::fs::rename(self.volumes.join("next"), self.volumes.join("ring.json"))
-                .expect("the ring is renamed");
+            self.mount("late.json", &ring);
         }
     }
 }
 
-/// Talks to any member, and remembers what it was promised.
+/// Talks to any router, and records the history.
 struct Client<'a> {
     kubelet: &'a Kubelet<'a>,
-    acknowledged: Vec<AtomicU64>,
     next_version: AtomicU64,
-    checked_reads: AtomicU64,
-    stale_reads: Mutex<Vec<String>>,
+    writes: Mutex<Vec<Operation>>,
+    reads: Mutex<Vec<Operation>>,
 }
 
 impl Client<'_> {
-    fn url(&self, key: usize) -> Result<String, String> {
-        let running = self.kubelet.running();
-        let (address, _) = fastrand::choice(running.values()).ok_or("no member runs")?;
-        Ok(format!("http://{address}/kv/key-{key}"))
+    fn any_member(&self, random: &mut Rng) -> String {
+        let running = self.kubelet.running.lock();
+        let member = random.choice(running.values());
+        member.map_or("127.0.0.1:1".into(), |(address, _)| address.clone())
     }
 
-    fn write(&self, key: usize) -> Result<(), String> {
-        let version = self.next_version.fetch_add(1, SeqCst);
-        body(
-            http()
-                .put(format!("{}?version={version}", self.url(key)?))
-                .send(version.to_string()),
-        )?;
-        self.acknowledged[key].fetch_max(version, SeqCst);
+    fn write(&self, router: &str, key: usize) -> Result<(), String> {
+        let (version, began) = (self.next_version.fetch_add(1, SeqCst), Instant::now());
+        let url = format!("http://{router}/kv/key-{key}?version={version}");
+        let outcome = body(http().put(url).send(version.to_string()));
+        let ended = outcome.is_ok().then(Instant::now);
+        self.writes.lock().push(Operation {
+            key,
+            version,
+            began,
+            ended,
+        });
+        outcome.map(drop)
+    }
+
+    fn read(&self, router: &str, key: usize) -> Result<(), String> {
+        let began = Instant::now();
+        let found = body(http().get(format!("http://{router}/kv/key-{key}")).call())?;
+        let (version, ended) = (
+            text(&found["value"]).parse().unwrap_or(0),
+            Some(Instant::now()),
+        );
+        self.reads.lock().push(Operation {
+            key,
+            version,
+            began,
+            ended,
+        });
         Ok(())
     }
 
-    fn read(&self, key: usize) -> Result<(), String> {
-        let promised = self.acknowledged[key].load(SeqCst);
-        let found = body(http().get(self.url(key)?).call())?["value"].take();
-        if text(&found).parse().unwrap_or(0) < promised {
-            self.stale_reads
-                .lock()
-                .expect("no thread has panicked")
-                .push(format!("key {key}: {found}, after {promised}"));
-        }
-        self.checked_reads.fetch_add(1, SeqCst);
-        Ok(())
-    }
-
-    fn audit(&self) {
-        (0..KEYS).for_each(|key| eventually("a quorum read", || self.read(key)));
+    fn audit(&self, random: &mut Rng) {
+        (0..KEYS).for_each(|key| {
+            eventually("a quorum read", || self.read(&self.any_member(random), key))
+        });
     }
 }
 
@@ -174,23 +184,92 @@ impl Drop for Stop<'_> {
     }
 }
 
-/// The quorum reads that missed an acknowledged write.
-fn stale_reads_under(mode: &str) -> Vec<String> {
+/// A store that has all its keys, and is under load.
+struct Run<'a> {
+    ring: &'a LiveRing<'a>,
+    client: &'a Client<'a>,
+    operator: Option<Process>,
+    random: Rng,
+}
+
+impl Run<'_> {
+    /// Scales, and kills the operator and the `victim` while that is party to a handoff.
+    fn scale(&mut self, replicas: usize, victim: Option<&str>) {
+        let (Client { kubelet, reads, .. }, ring) = (self.client, self.ring);
+        let served = reads.lock().len();
+        (ring.namespace).kubectl(&["scale", "hashring", "kv", &format!("--replicas={replicas}")]);
+        if let Some(victim) = victim {
+            ring.when("the victim's handoff", |ring| {
+                is_party(ring, victim) && ring.0["handoff"]["id"].is_string()
+            });
+            self.operator = None;
+            kubelet.crash(victim);
+            assert!(is_party(&ring.now(), victim), "the kill came too late");
+            self.operator = Some(start(ring.namespace.cluster));
+        }
+        ring.settled(replicas);
+        wait_until("the pods to match", || {
+            kubelet.running.lock().len() == replicas
+        });
+        assert!(
+            victim.is_none() || reads.lock().len() > served + 20,
+            "the store was not serving"
+        );
+        self.client.audit(&mut self.random);
+    }
+
+    fn lose_disk(&mut self, member: &str) {
+        let shop = self.ring.namespace;
+        shop.delete("PersistentVolumeClaim", &format!("data-{member}"));
+        self.client.kubelet.crash(member);
+        self.ring.events("MemberEmpty");
+        self.ring.when("the refill", |ring| {
+            ring.0["missing"].is_null() && ring.down() == 0
+        });
+        self.client.audit(&mut self.random);
+    }
+
+    /// How many of the keys the frozen router could read. Each try at a key that has moved takes it a second.
+    fn use_frozen_router(&self) -> usize {
+        let read = |key: &usize| self.client.read(FROZEN, *key).is_ok();
+        std::thread::scope(|scope| {
+            let chunks = (HOT_KEYS..KEYS)
+                .step_by(20)
+                .map(|first| scope.spawn(move || (first..first + 20).filter(read).count()));
+            Vec::from_iter(chunks)
+                .into_iter()
+                .map(|thread| thread.join().expect("a count"))
+                .sum()
+        })
+    }
+}
+
+fn is_party(ring: &Snapshot, member: &str) -> bool {
+    let index = json!(ring.names().iter().position(|name| name == member));
+    let mut transfers = ring.0["handoff"]["transfers"]
+        .as_array()
+        .into_iter()
+        .flatten();
+    !index.is_null() && transfers.any(|transfer| transfer[1] == index || transfer[2] == index)
+}
+
+/// The reads that missed an acknowledged write. With `frozen`, part of the load goes through that router.
+fn stale_reads(mode: &str, frozen: bool, story: impl FnOnce(&mut Run)) -> Vec<Operation> {
     let cluster = Cluster::start_with(&["--set", "rbac.scaleStatefulSets=true"]);
-    let start_operator =
-        || cluster.operator_with(|command| _ = command.arg("--leader-election=false"));
-    let mut operator = start_operator();
+    let operator = Some(start(&cluster));
     let (shop, volumes) = (
         cluster.namespace("shop"),
         tempfile::tempdir().expect("a temporary folder"),
     );
+    shop.stateful_set_with_claims("kv", 3);
     let spec = json!({
         "vnodes": 8,
-        "membership": {"settleTime": "2s"},
+        "membership": {"settleTime": "4s"},
         "scale": {"statefulSet": "kv", "replicas": 3},
-        "rebalance": {"mode": mode, "maxMovePercent": 30, "interval": INTERVAL},
+        "rebalance": {"mode": mode, "maxMovePercent": if mode == "Fenced" { 15 } else { 30 }, "interval": "4s"},
     });
-    let (ring, _) = LiveRing::over_stateful_set(&shop, "kv", 3, spec);
+    let ring = LiveRing::create(&shop, "kv", spec);
+    ring.settled(3);
     let kubelet = Kubelet {
         shop: &shop,
         volumes: volumes.path(),
@@ -198,10 +277,9 @@ fn stale_reads_under(mode: &str) -> Vec<String> {
     };
     let client = Client {
         kubelet: &kubelet,
-        acknowledged: (0..KEYS).map(|_| AtomicU64::new(0)).collect(),
         next_version: AtomicU64::new(1),
-        checked_reads: AtomicU64::new(0),
-        stale_reads: Mutex::default(),
+        writes: Mutex::default(),
+        reads: Mutex::default(),
     };
 
     let stopped = AtomicBool::new(false);
@@ -212,61 +290,119 @@ fn stale_reads_under(mode: &str) -> Vec<String> {
         }
     };
     std::thread::scope(|scope| {
-        let _stop = Stop(&stopped);
+        let (_stop, mut random) = (Stop(&stopped), Rng::with_seed(SEED));
         scope.spawn(|| every(200, &mut || kubelet.sync()));
         scope.spawn(|| {
             let mut queue = VecDeque::new();
             every(100, &mut || kubelet.project(&mut queue));
         });
-        (0..KEYS).for_each(|key| eventually("a first write", || client.write(key)));
-        scope.spawn(|| every(20, &mut || _ = client.write(fastrand::usize(..HOT_KEYS))));
-        scope.spawn(|| every(20, &mut || _ = client.read(fastrand::usize(..HOT_KEYS * 2))));
+        (0..KEYS).for_each(|key| {
+            eventually("a first write", || {
+                client.write(&client.any_member(&mut random), key)
+            })
+        });
+        let named = |ring: &Snapshot| {
+            mode != "Fenced" || ring.members().iter().all(|it| it["storage"].is_string())
+        };
+        kubelet.mount("frozen.json", &ring.when("every disk to be named", named).0);
+        let _frozen = kubelet.start("router", FROZEN, "router", Some("frozen.json"));
+        eventually("the frozen router", || client.read(FROZEN, 0));
 
-        // A receiver dies on the way up, and a giver on the way down.
-        for (replicas, victim) in [(6, "kv-4"), (3, "kv-5")] {
-            let (revision, reads) = (ring.now().revision(), client.checked_reads.load(SeqCst));
-            shop.kubectl(&["scale", "hashring", "kv", &format!("--replicas={replicas}")]);
-            ring.when("data to start moving", |ring| {
-                ring.0["handoff"]["phase"] == "Copying" || ring.revision() > revision
+        // The last of the hot keys are written through the frozen router, and all are read through it.
+        let client = &client;
+        let loads = [
+            (true, false, 0..HOT_KEYS - 5),
+            (false, false, 0..2 * HOT_KEYS),
+            (true, frozen, HOT_KEYS - 5..HOT_KEYS),
+            (false, frozen, 0..HOT_KEYS),
+        ];
+        for (writes, via_frozen, keys) in loads {
+            let mut random = random.fork();
+            scope.spawn(move || {
+                every(40, &mut || {
+                    let router = if via_frozen {
+                        FROZEN.into()
+                    } else {
+                        client.any_member(&mut random)
+                    };
+                    let key = random.usize(keys.clone());
+                    _ = if writes {
+                        client.write(&router, key)
+                    } else {
+                        client.read(&router, key)
+                    };
+                })
             });
-            if shop.try_get("Pod", victim).is_ok() {
-                kubelet.crash(victim);
-            }
-            drop(std::mem::replace(&mut operator, start_operator()));
-            ring.settled(replicas);
-            wait_until("the pods to match", || kubelet.running().len() == replicas);
-            assert!(
-                mode == "Immediate" || client.checked_reads.load(SeqCst) > reads + 20,
-                "the store was not serving"
-            );
-            client.audit();
         }
+        story(&mut Run {
+            ring: &ring,
+            client,
+            operator,
+            random,
+        });
     });
+    let (writes, reads) = (client.writes.lock(), client.reads.lock());
+    let stale = irregular_reads(&writes, &reads);
     println!(
-        "{mode}: {} writes sent, {} reads checked",
-        client.next_version.load(SeqCst),
-        client.checked_reads.load(SeqCst)
+        "{mode}: {} writes, {} reads, {} stale",
+        writes.len(),
+        reads.len(),
+        stale.len()
     );
-    client
-        .stale_reads
-        .into_inner()
-        .expect("no thread has panicked")
+    stale
 }
 
 #[test]
-fn acknowledged_handoff_loses_no_write() {
-    in_private_network("acknowledged_handoff_loses_no_write", || {
-        assert_eq!(stale_reads_under("Acknowledged"), [""; 0]);
+fn acknowledged_loses_no_write() {
+    in_private_network("acknowledged_loses_no_write", || {
+        let stale = stale_reads("Acknowledged", false, |run| {
+            run.scale(6, Some("kv-4"));
+            run.lose_disk("kv-3");
+            run.scale(3, Some("kv-5"));
+        });
+        assert!(stale.is_empty(), "{stale:?}");
     });
 }
 
 #[test]
-fn the_same_run_without_handoff_does_lose_writes() {
-    in_private_network("the_same_run_without_handoff_does_lose_writes", || {
-        let stale = stale_reads_under("Immediate");
-        println!("{} stale reads", stale.len());
+fn fenced_loses_no_write_though_a_router_is_frozen_across_its_steps() {
+    in_private_network(
+        "fenced_loses_no_write_though_a_router_is_frozen_across_its_steps",
+        || {
+            let stale = stale_reads("Fenced", true, |run| {
+                let revision = run.ring.now().revision();
+                run.scale(6, Some("kv-4"));
+                assert!(run.ring.now().revision() >= revision + 3);
+                let served = run.use_frozen_router();
+                assert!(
+                    (1..KEYS / 2).contains(&served),
+                    "only keys that have not moved: {served}"
+                );
+                run.lose_disk("kv-3");
+                run.scale(3, Some("kv-5"));
+            });
+            assert!(stale.is_empty(), "{stale:?}");
+        },
+    );
+}
+
+#[test]
+fn acknowledged_does_give_a_frozen_router_stale_reads() {
+    in_private_network("acknowledged_does_give_a_frozen_router_stale_reads", || {
+        let stale = stale_reads("Acknowledged", true, |run| {
+            run.scale(6, None);
+            run.use_frozen_router();
+        });
+        assert!(!stale.is_empty());
+    });
+}
+
+#[test]
+fn immediate_does_lose_writes() {
+    in_private_network("immediate_does_lose_writes", || {
+        let stale = stale_reads("Immediate", false, |run| run.scale(6, None));
         assert!(
-            stale.iter().any(|read| read.contains("null")),
+            stale.iter().any(|read| read.version == 0),
             "no write was lost: {stale:?}"
         );
     });

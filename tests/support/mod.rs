@@ -57,6 +57,15 @@ pub fn get_json(url: &str) -> serde_json::Value {
     serde_json::from_str(&body).unwrap_or_else(|error| panic!("{url}: {error}: {body}"))
 }
 
+/// The status and JSON body of a POST.
+pub fn post_json(url: &str, body: &serde_json::Value) -> (u16, serde_json::Value) {
+    let mut response = http().post(url).send_json(body).expect(url);
+    (
+        response.status().as_u16(),
+        response.body_mut().read_json().expect(url),
+    )
+}
+
 /// The value of one Prometheus series, given with its labels as they are exposed.
 pub fn metric(admin_address: &str, series: &str) -> Option<f64> {
     let (_, text) = get(&format!("http://{admin_address}/metrics"));

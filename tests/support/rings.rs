@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -76,6 +78,21 @@ impl RingFile {
         let mut document = self.document();
         document["handoff"] = json!({"phase": "Announced", "transfers": transfers});
         self.write(&super::format::sealed(document).to_string());
+    }
+
+    /// Publishes a member as holding none of its ranges, with no refill under way.
+    pub fn mark_empty(&self, member: usize) {
+        let mut document = self.document();
+        let rows = super::format::rows(&document);
+        let stride = rows[0].len() + 1;
+        let mut bits = vec![0_u8; (rows.len() * stride).div_ceil(8)];
+        for (range, row) in rows.iter().enumerate() {
+            if let Some(slot) = row.iter().position(|&id| id == member) {
+                bits[(range * stride + slot) / 8] |= 1 << ((range * stride + slot) % 8);
+            }
+        }
+        document["missing"] = json!({"bits": STANDARD.encode(bits)});
+        self.write(&document.to_string());
     }
 
     pub fn write(&self, text: &str) {

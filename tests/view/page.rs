@@ -200,3 +200,17 @@ fn the_page_is_confined_and_read_only_and_an_unchanged_summary_is_not_sent_again
     ring.wait_for(&sidecar);
     assert_eq!(ask().expect("an answer").status(), 200);
 }
+
+#[test]
+fn the_page_shows_the_keys_that_are_short_of_copies() {
+    let file = ring(6);
+    let sidecar = file.sidecar(&[]);
+    let mut browser = Browser::open(&url(&sidecar));
+    browser.sees("#facts", "Keys with all copies All");
+    file.mark_empty(4);
+    browser.sees(
+        "#facts",
+        "Keys with all copies 50.0% 50.0% a quorum, 0.0% one, 0.0% none",
+    );
+    browser.sees("#members tr", "m4 Up, unfilled 0.0% 50.0% 0.0%");
+}
