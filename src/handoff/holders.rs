@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::State;
 use crate::placement::steps;
 use crate::ring::{Document, Member, MemberId, Transfer};
 
@@ -30,7 +31,10 @@ pub(super) fn with(mut document: Document, member: MemberId) -> Document {
 
 /// Switches back each range whose only copy left is its giver's.
 fn give_back(mut document: Document) -> Document {
-    let lost = document.lost_ranges();
+    let lost = match State::of(&document) {
+        State::Switched => document.lost_ranges(),
+        _ => return document,
+    };
     let (Some(table), Some(handoff)) = (&mut document.table, &mut document.handoff) else {
         return document;
     };

@@ -41,11 +41,13 @@ struct Handover {
     replicas: u8,
     /// How many of the three faults may happen in one run.
     faults: u32,
-    rings: Mutex<HashMap<String, Shared<Ring>>>,
-    fences: Mutex<HashMap<Fence, Shared<Fence>>>,
-    followed: Mutex<HashMap<(Shared<Fence>, Shared<Ring>), Shared<Fence>>>,
-    decided: Mutex<HashMap<(Shared<Ring>, Known), Shared<Ring>>>,
+    rings: Memo<String, Ring>,
+    fences: Memo<Fence, Fence>,
+    followed: Memo<(Shared<Fence>, Shared<Ring>), Fence>,
+    decided: Memo<(Shared<Ring>, Known), Ring>,
 }
+
+type Memo<K, V> = Mutex<HashMap<K, Shared<V>>>;
 
 /// A value that is kept once, so that its address stands for it.
 struct Shared<T: 'static>(&'static T);

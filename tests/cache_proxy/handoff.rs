@@ -84,6 +84,14 @@ fn an_owner_that_lacks_its_ranges_is_written_to_and_not_read(protocol: Protocol)
     assert_eq!(client.hits(before), before.len());
     client.fill(during);
     assert_eq!(emptied.hits(during), during.len());
+
+    let sole = Fleet::start(protocol, 1, 1, &[]);
+    sole.ring.mark_empty(0);
+    sole.ring.wait_for(&sole.sidecar);
+    assert_eq!(
+        sole.client().set("k", "1"),
+        protocol.error("no copy of the key survives")
+    );
 }
 
 #[test]

@@ -61,7 +61,7 @@ fn it_follows_a_mounted_config_map_and_keeps_the_last_good_ring() {
     project(volume.path(), 1, Some(&good));
     ring.wait_for(&sidecar);
     assert_eq!(statuses(), [200, 200, 404]);
-    let answer = get(&lookup);
+    let mut answer = get_json(&lookup);
 
     let mut empty = ring.document();
     empty["members"] = json!([]);
@@ -77,10 +77,9 @@ fn it_follows_a_mounted_config_map_and_keeps_the_last_good_ring() {
         let before = rejected();
         project(volume.path(), version, bad);
         wait_until("the bad ring to be seen", || rejected() > before);
-        assert_eq!(
-            (get(&lookup), statuses()),
-            (answer.clone(), [200, 200, 404])
-        );
+        let later = get_json(&lookup);
+        answer["staleSeconds"] = later["staleSeconds"].clone();
+        assert_eq!((&later, statuses()), (&answer, [200, 200, 404]));
         assert!(metric(&admin, "hashring_sidecar_ring_staleness_seconds") > Some(0.0));
     }
 

@@ -11,7 +11,8 @@ use crate::support::{metric, wait_until};
 fn store<'a>(shop: &'a Namespace<'a>, size: usize, overrides: Value) -> (LiveRing<'a>, Snapshot) {
     shop.stateful_set_with_claims("kv", size);
     let mut spec = stepwise("Acknowledged", 10);
-    (overrides.as_object().unwrap().iter()).for_each(|(field, value)| spec[field] = value.clone());
+    (overrides.as_object().expect("an object").iter())
+        .for_each(|(field, value)| spec[field] = value.clone());
     let ring = LiveRing::create(shop, "kv", spec);
     let first = ring.settled(size);
     (ring, first)
@@ -27,9 +28,9 @@ fn back(ring: &LiveRing, before: &Snapshot, member: &str) -> Snapshot {
 
 fn allow_on_claims(shop: &Namespace, verbs: Value) {
     let mut rules = shop.get("ClusterRole", RELEASE)["rules"].take();
-    let mut all = rules.as_array_mut().unwrap().iter_mut();
+    let mut all = rules.as_array_mut().expect("rules").iter_mut();
     all.find(|rule| rule["resources"] == json!(["persistentvolumeclaims"]))
-        .unwrap()["verbs"] = verbs;
+        .expect("the rule")["verbs"] = verbs;
     shop.patch("ClusterRole", RELEASE, json!({"rules": rules}));
 }
 
@@ -38,7 +39,7 @@ fn lookups(members: &Members) -> impl Iterator<Item = Value> {
 }
 
 fn names(list: &Value) -> Vec<String> {
-    (list.as_array().unwrap().iter())
+    (list.as_array().expect("members").iter())
         .map(|member| text(&member["name"]))
         .collect()
 }

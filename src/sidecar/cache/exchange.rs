@@ -170,7 +170,10 @@ impl<S> Exchange<S> {
     /// Call this once, when it is decided.
     pub(super) fn take_outcome(&mut self) -> Outcome {
         let Some((_, answer)) = self.best.take() else {
-            return Err(self.failure.take().unwrap_or(Failure::NoMembers));
+            return Err(self.failure.take().unwrap_or(match self.route.writers {
+                0 => Failure::NoMembers,
+                _ => Failure::NoCopy,
+            }));
         };
         let (acknowledged, needed) = (self.acknowledged, self.route.needed);
         // The leader's own refusal says more than a count would.

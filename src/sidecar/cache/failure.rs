@@ -5,6 +5,8 @@ use std::sync::Arc;
 pub(super) enum Failure {
     #[error("the ring has no members yet")]
     NoMembers,
+    #[error("no copy of the key survives")]
+    NoCopy,
     #[error("member {0} is down")]
     Down(Arc<str>),
     #[error("cannot connect to member {0}")]
@@ -28,6 +30,7 @@ impl Failure {
     pub(super) fn reason(&self) -> &'static str {
         match self {
             Self::NoMembers => "no_members",
+            Self::NoCopy => "no_copy",
             Self::Down(_) => "down",
             Self::Unreachable(_) => "unreachable",
             Self::Unauthorized(_) => "unauthorized",

@@ -63,7 +63,7 @@ function landing({ key, position, quorum, replicas, writeReplicas }) {
     item(replica, `${index + 1}`, index === 0 ? "primary" : ""),
   );
   const parties = writeReplicas
-    .slice(replicas.length)
+    .filter(({ name }) => replicas.every((holder) => holder.name !== name))
     .map((replica) => item(replica, "+", "writes only"));
   return [
     html("ol", {}, ...holders, ...parties),
