@@ -11,7 +11,7 @@ test: tools
 	cargo test --locked --no-fail-fast
 
 test-pure:
-	cargo test --locked --lib -- --skip exhaustively
+	cargo test --locked --lib -- --skip exhaustively --skip no_sequence_of_events
 
 lint: tools
 	cargo fmt --check

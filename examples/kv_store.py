@@ -118,9 +118,10 @@ class Disk:
     # 6. Check each request against the stored fence.
     def check(self, stamp: Stamp, access: str, position: str) -> None:
         fence = self.fence
-        if stamp.member != fence["member"]:
+        required = fence.get("required", True)
+        if stamp.member != fence["member"] and (required or stamp.member):
             raise Refused("misdirected")
-        if not fence.get("required", True):
+        if not required:
             return
         epoch, followed = stamp.epoch or 0, fence.get("epoch") or 0
         ranges = fence.get("ranges", [])
@@ -132,8 +133,10 @@ class Disk:
             raise Refused("not-ready" if epoch >= followed else "stale")
         if epoch < (1 if access == "copy" else span["oldest"]):
             raise Refused("stale")
-        if access == "read" and not span["reads"]:
+        if access == "read" and span["oldestRead"] is None:
             raise Refused("not-ready")
+        if access == "read" and epoch < span["oldestRead"]:
+            raise Refused("stale")
 
     def merge(self, rows: list[Row]) -> None:
         """A copy can arrive after a newer write, so the version decides, not the order."""

@@ -9,7 +9,7 @@ use crate::ring::{Algorithm, Member, MemberId, Replicas, Ring, majority};
 const SCORES: usize = 1 << 22;
 const MAX_SAMPLES: usize = 1 << 14;
 
-/// Shares of the keys, by their holders that are up. The first four add up to one.
+/// Shares of the keys, by their holders that are up and can serve. The first four add up to one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub(crate) struct Copies {
     /// As many as `replicationFactor`.
@@ -29,7 +29,8 @@ impl Copies {
         let (document, mut copies) = (ring.document(), Self::default());
         let wanted = usize::from(document.scheme.replication_factor);
         let up = |ids: &mut dyn Iterator<Item = MemberId>| {
-            ids.filter(|&id| ring.member(id).is_up()).count()
+            ids.filter(|&id| document.can_serve(ring.member(id)))
+                .count()
         };
         let mut count = |up: usize, has_quorum: bool, share: f64| {
             *match up {

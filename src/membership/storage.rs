@@ -17,11 +17,19 @@ pub(crate) enum Storage {
     Ephemeral,
 }
 
-/// Stands for a volume claim, or for one run of a pod's containers. A ring stores thousands.
-pub(crate) type StorageId = u32;
+/// Stands for a volume claim, or for one run of a pod's containers: short hashes of its name and of
+/// the object that has that name now. A ring stores thousands.
+pub(crate) type StorageId = (u32, u32);
 
-pub(crate) fn storage_id(identity: &str) -> StorageId {
-    xxh3_64(identity.as_bytes()) as StorageId
+pub(crate) fn storage_id(name: &str, object: &str) -> StorageId {
+    let hash = |text: &str| xxh3_64(text.as_bytes()) as u32;
+    (hash(name), hash(object))
+}
+
+/// A claim that is only added to a pod, or taken out of one that keeps another, loses nothing.
+fn is_replaced(had: &[StorageId], has: &[StorageId]) -> bool {
+    let is_renewed = |old: &StorageId| has.iter().any(|new| new.0 == old.0 && new.1 != old.1);
+    had.iter().any(is_renewed) || (!had.is_empty() && !had.iter().any(|old| has.contains(old)))
 }
 
 /// What has happened to the members' storage since it was last seen.
@@ -62,7 +70,7 @@ pub(crate) fn compare(
         let returns = || (previous.get(&**name)).is_some_and(|was| is_returning(was, member));
         match pod.and_then(|pod| identify(kind, pod, seen)) {
             Some(has) => {
-                if !had.iter().all(|id| has.contains(id)) {
+                if is_replaced(had, &has) {
                     replaced.insert(name.clone());
                 }
                 ids.insert(name.clone(), has);
@@ -104,9 +112,35 @@ pub(crate) fn compare(
 /// `None` while one of its claims has not been seen.
 fn identify(kind: Storage, pod: &Pod, seen: &Observations) -> Option<Vec<StorageId>> {
     match kind {
-        Storage::Ephemeral => Some(vec![storage_id(&format!("{} {}", pod.uid, pod.restarts))]),
+        Storage::Ephemeral => Some(vec![storage_id(
+            "",
+            &format!("{} {}", pod.uid, pod.restarts),
+        )]),
         Storage::Persistent => (pod.claims.iter())
             .map(|name| Some(seen.claims.get(name)?.id))
             .collect(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_claim_that_is_a_new_object_or_the_loss_of_all_empties_a_member() {
+        let [data, new_data, backups, other] = [
+            ("data", "1"),
+            ("data", "2"),
+            ("backups", "3"),
+            ("other", "4"),
+        ]
+        .map(|(name, uid)| storage_id(name, uid));
+        assert!(!is_replaced(&[], &[data]));
+        assert!(!is_replaced(&[data], &[data, backups]));
+        assert!(!is_replaced(&[data, backups], &[data]));
+        assert!(!is_replaced(&[data, backups], &[data, other]));
+        assert!(is_replaced(&[data, backups], &[new_data, backups]));
+        assert!(is_replaced(&[data], &[other]));
+        assert!(is_replaced(&[data], &[]));
     }
 }

@@ -329,8 +329,9 @@ impl Reconciler {
                 format!("the ConfigMap was deleted or edited; restored it at revision {revision}"),
             ));
         } else if !found.is_live && found.previous.is_some() && revision > 0 {
-            let note =
-                format!("carrying on from revision {revision} of an earlier ring of this name");
+            let note = format!(
+                "carrying on from revision {revision} of an earlier ring of this name; to start afresh instead, set spec.deletionPolicy to Delete, delete the HashRing and apply it again"
+            );
             outcome.ring_events.push(Event::normal("Resumed", note));
         }
         Ok(found

@@ -13,7 +13,7 @@ const MOST_RANGES: usize = 1 << 16;
 /// The settings, the last change, and a small handoff.
 const RESERVED_BYTES: usize = 40 << 10;
 const TRANSFER_BYTES: usize = "[65535,null,1999],0".len();
-const STORAGE_BYTES: usize = r#","storage":""[1999,[4294967295,4294967295]],"#.len() + 32;
+const STORAGE_BYTES: usize = r#","storage":""[1999,[[4294967295,4294967295]]],"#.len() + 32;
 
 /// The number of ranges, for the algorithms that have a table.
 pub(super) fn ranges(request: Request, previous: &Document) -> Result<Option<usize>, Refusal> {

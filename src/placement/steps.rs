@@ -19,7 +19,7 @@ pub(crate) struct Route {
     /// The next step. Empty if no copy can move now, or none has to.
     pub step: Vec<Transfer>,
     pub distance: Distance,
-    /// The members that are due copies but are down. Nothing is moved to them until they are up.
+    /// The members that are due copies but cannot take writes. Nothing is moved to them until they can.
     pub unavailable: BTreeSet<String>,
     /// Whether the target differs at all, if only in the order of replicas.
     pub reorders: bool,
@@ -110,7 +110,7 @@ pub(crate) fn route(
     let takers = || walk.differences.iter().flat_map(|it| it.takers.iter());
     let share = takers().count() as f64 / copies(&goal) as f64;
     let unavailable = takers().map(|&id| &start.members[usize::from(id)]);
-    let unavailable = unavailable.filter(|member| !member.is_up());
+    let unavailable = unavailable.filter(|member| !start.can_serve(member));
     let unavailable = unavailable.map(|member| member.name.clone()).collect();
     let reorders = walk.table != goal;
     let step = walk.next_step(|transfer| is_possible(&start, transfer));
@@ -124,11 +124,11 @@ pub(crate) fn route(
     })
 }
 
-/// Nothing moves to a member that is down, and a range with no holder leaves only a dead leaver.
+/// Nothing moves to a member that cannot serve, and a range with no holder leaves only a dead leaver.
 fn is_possible(document: &Document, transfer: &Transfer) -> bool {
     let member = |id: MemberId| &document.members[usize::from(id)];
     let is_dead = |id| member(id).leaving && !member(id).is_up();
-    transfer.to.is_none_or(|id| member(id).is_up())
+    transfer.to.is_none_or(|id| document.can_serve(member(id)))
         && (!document.holders(transfer.range as usize).is_empty()
             || transfer.from.is_some_and(is_dead))
 }

@@ -38,13 +38,15 @@ pub struct Fence {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 struct Accepted {
     #[serde(with = "as_text")]
     first: i128,
     #[serde(with = "as_text")]
     last: i128,
     oldest: u64,
-    reads: bool,
+    /// Higher if the member is no holder yet, and `None` if no epoch will do.
+    oldest_read: Option<u64>,
 }
 
 /// Why a member must refuse a request.
@@ -120,8 +122,10 @@ impl Fence {
         member: &str,
     ) -> Result<(), Refused> {
         self.check_write(ring, key, epoch, member)?;
-        match self.range_of(ring.token(ring.position(key))) {
-            Some(Accepted { reads: false, .. }) => Err(Refused::NotReady),
+        let range = self.range_of(ring.token(ring.position(key)));
+        match range.map(|range| range.oldest_read) {
+            Some(None) => Err(Refused::NotReady),
+            Some(oldest) if epoch < oldest => Err(Refused::Stale),
             _ => Ok(()),
         }
     }
@@ -139,7 +143,7 @@ impl Fence {
         member: &str,
     ) -> Result<(), Refused> {
         match self.range_of(ring.token(ring.position(key))) {
-            _ if member != self.member => Err(Refused::Misdirected),
+            _ if self.is_misdirected(member) => Err(Refused::Misdirected),
             _ if !self.required => Ok(()),
             Some(range) if epoch >= Some(range.oldest) => Ok(()),
             None if epoch >= self.epoch => Err(Refused::NotReady),
@@ -155,13 +159,18 @@ impl Fence {
     /// If the member must not give it.
     pub fn check_copy(&self, first: i128, epoch: Option<u64>, member: &str) -> Result<(), Refused> {
         match self.range_of(first) {
-            _ if member != self.member => Err(Refused::Misdirected),
+            _ if self.is_misdirected(member) => Err(Refused::Misdirected),
             _ if !self.required => Ok(()),
             _ if epoch > self.epoch => Err(Refused::NotReady),
             Some(_) if epoch.is_some() => Ok(()),
             None if epoch == self.epoch => Err(Refused::NotReady),
             _ => Err(Refused::Stale),
         }
+    }
+
+    /// Until fences are required, a router need not name anyone.
+    fn is_misdirected(&self, member: &str) -> bool {
+        member != self.member && (self.required || !member.is_empty())
     }
 
     fn range_of(&self, position: i128) -> Option<&Accepted> {
@@ -181,19 +190,22 @@ impl Fence {
             let kept = self.range_of(first).filter(|_| is_steady);
             // A sole replica's receiver waits until the giver is known to have stopped.
             let succeeds = transfer.is_some_and(|it| it.to == Some(me) && it.from.is_some());
-            let (oldest, reads) = (
-                kept.map_or(epoch, |kept| kept.oldest),
-                !(succeeds && span.replicas.len() == 1),
-            );
+            let oldest = kept.map_or(epoch, |kept| kept.oldest);
+            let holds = ring.at(span.first).ids().contains(&me);
+            let oldest_read = (!(succeeds && span.replicas.len() == 1))
+                .then_some(oldest.saturating_add((!holds).into()));
             match ranges.last_mut() {
-                Some(run) if (run.last + 1, run.oldest, run.reads) == (first, oldest, reads) => {
+                Some(run)
+                    if (run.last + 1, run.oldest, run.oldest_read)
+                        == (first, oldest, oldest_read) =>
+                {
                     run.last = last;
                 }
                 _ => ranges.push(Accepted {
                     first,
                     last,
                     oldest,
-                    reads,
+                    oldest_read,
                 }),
             }
         }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::error::require;
-use super::{Document, Error, MemberId, Table};
+use super::{Document, Error, Member, MemberId, Table};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Handoff {
@@ -71,6 +71,15 @@ impl Transfer {
 }
 
 impl Document {
+    /// Whether a member refuses every request, since the ring does not name its disk yet.
+    pub(crate) fn lacks_fence(&self, member: &Member) -> bool {
+        self.fencing == Some(Fencing::Required) && member.storage.is_none()
+    }
+
+    pub(crate) fn can_serve(&self, member: &Member) -> bool {
+        member.is_up() && !self.lacks_fence(member)
+    }
+
     pub(crate) fn transfers(&self) -> &[Transfer] {
         self.handoff.as_ref().map_or(&[], |it| &it.transfers)
     }

@@ -199,3 +199,32 @@ fn a_sidecar_refuses_a_lower_epoch_and_takes_a_ring_that_has_none() {
     file.wait_for(&sidecar);
     assert_eq!(get_json(&lookup)["epoch"], Value::Null);
 }
+
+#[test]
+fn a_member_serves_no_reads_of_a_range_that_it_lacks() {
+    let golden = std::fs::read(in_checkout("tests/golden/v1-holders/refill.json")).unwrap();
+    let (ring, document): (_, Value) = (
+        Ring::from_json(&golden).unwrap(),
+        serde_json::from_slice(&golden).unwrap(),
+    );
+    let fence = Fence::new(
+        "cache-0",
+        document["members"][0]["storage"].as_str().unwrap(),
+    )
+    .follow(&ring);
+    let keys = keys(50);
+    let mut owned = keys
+        .iter()
+        .filter(|key| {
+            fence
+                .check_write(&ring, key.as_bytes(), ring.epoch(), "cache-0")
+                .is_ok()
+        })
+        .peekable();
+    assert!(owned.peek().is_some());
+    assert!(owned.all(|key| {
+        fence
+            .check_read(&ring, key.as_bytes(), ring.epoch(), "cache-0")
+            .is_err()
+    }));
+}

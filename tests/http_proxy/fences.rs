@@ -73,3 +73,12 @@ fn a_refusal_that_lasts_is_a_503_that_names_the_member() {
         "m0 refused the request, whose body is too large",
     );
 }
+
+#[test]
+fn a_member_that_lacks_its_ranges_stands_in_for_nobody() {
+    let rig = Rig::start(2, 2, "--http-failover=any");
+    rig.ring.mark_empty(1);
+    rig.set_state(0, "Down");
+    rig.get("k")
+        .assert_refused(503, "no_member", "no other member can stand in");
+}

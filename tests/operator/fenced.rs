@@ -25,7 +25,10 @@ fn steps_wait_for_fences_and_copies_and_for_nothing_else() {
     shop.kubectl(&["scale", "hashring", "kv", "--replicas=9"]);
     ring.condition("Reconciling", true, "WaitingForFences");
     ring.let_pass("1s");
-    assert_eq!(ring.now().0["handoff"]["phase"], "Announced");
+    assert!(
+        ring.now().0["handoff"].is_null(),
+        "a joiner that has no fence would refuse writes"
+    );
     let old = json!({"member": "kv-0", "storage": "disk", "epoch": first.epoch()});
     wait_until("an old fence to be of no use", || {
         members.confirm(old.clone()) == 409

@@ -207,6 +207,12 @@ fn degraded(input: &Input, document: &Document, facts: &Facts) -> Option<Problem
     };
     let empty: BTreeSet<MemberId> = document.missing.iter().filter_map(owed).collect();
 
+    let unfenced = document
+        .members
+        .iter()
+        .filter(|it| document.lacks_fence(it));
+    let unfenced: Vec<&str> = unfenced.map(|member| member.name.as_str()).collect();
+
     let (reason, message) = if let Some(Guard {
         down: count,
         members,
@@ -222,6 +228,13 @@ fn degraded(input: &Input, document: &Document, facts: &Facts) -> Option<Problem
             "MembersDown",
             format!("{short}; down, and keeping their ranges: {}", some_of(down)),
         )
+    } else if !unfenced.is_empty() && facts.copies.short() > 0.0 {
+        let message = format!(
+            "{short}; these refuse every request until they have confirmed a fence in ConfigMap {}: {}",
+            confirmations::config_map_name(input.name),
+            some_of(unfenced)
+        );
+        ("FencesMissing", message)
     } else if !empty.is_empty() {
         (
             "ShortOfCopies",

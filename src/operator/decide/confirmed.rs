@@ -8,6 +8,7 @@ use crate::api::annotations;
 use crate::api::confirmations::Subject;
 use crate::membership::Labels;
 use crate::membership::storage::Storage;
+use crate::placement::steps;
 use crate::ring::{Document, Fencing, Member, MemberId};
 
 fn ids(document: &Document, wanted: impl Fn(&Member) -> bool) -> BTreeSet<MemberId> {
@@ -16,9 +17,17 @@ fn ids(document: &Document, wanted: impl Fn(&Member) -> bool) -> BTreeSet<Member
 }
 
 /// Whether it has confirmed a fence of the document's epoch, on the storage that the ring names.
-pub(super) fn has_fence(input: &Input, document: &Document, member: &Member) -> bool {
+fn has_fence(input: &Input, document: &Document, member: &Member) -> bool {
     let expected = member.storage.as_deref().zip(document.epoch);
     expected.is_some() && input.confirmations.fence(&member.name) == expected
+}
+
+/// The members that keep a ring from requiring fences: they are up, have ranges, and have no fence.
+pub(super) fn unfenced(input: &Input, document: &Document, members: &[Member]) -> BTreeSet<String> {
+    let in_use = steps::in_use(document);
+    let late = (members.iter())
+        .filter(|it| it.is_up() && in_use.contains(&*it.name) && !has_fence(input, document, it));
+    late.map(|member| member.name.clone()).collect()
 }
 
 /// A fence refuses nothing unless the ring that it followed, the `published` one, required it.

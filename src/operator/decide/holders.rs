@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::confirmed::{has_fence, request_mark};
+use super::confirmed::{request_mark, unfenced};
 use super::step::Step;
 use super::timers::Timers;
 use super::{Event, Input, Notes, Published, some_of};
@@ -70,10 +70,7 @@ fn untracked(mut document: Document, notes: &Notes) -> Step {
 /// Fences are required once every member that is up has one, so that none turns requests away for
 /// lack of it. They stay for an `interval` after the last fenced step, which did not wait for routers.
 fn fencing(input: &Input, before: &Document, now: &[Member], timers: &Timers) -> Option<Fencing> {
-    let all_have_one = || {
-        let mut up = now.iter().filter(|member| member.is_up()).peekable();
-        up.peek().is_some() && up.all(|member| has_fence(input, before, member))
-    };
+    let all_have_one = || now.iter().any(Member::is_up) && unfenced(input, before, now).is_empty();
     match (input.settings.mode, before.fencing) {
         (Mode::Fenced, _) if before.members.is_empty() => Some(Fencing::Required),
         (Mode::Fenced, Some(Fencing::Starting)) if all_have_one() => Some(Fencing::Required),
@@ -85,16 +82,25 @@ fn fencing(input: &Input, before: &Document, now: &[Member], timers: &Timers) ->
     }
 }
 
-/// Lists the storage that members have named, and gives those that had named another before.
+/// Lists the storage that members have named, and gives those that had named another before. That
+/// takes a confirmation of this very epoch, since an earlier one may be the last word of the old disk.
 fn name_storage(input: &Input, document: &mut Document) -> BTreeSet<MemberId> {
     let mut renamed = BTreeSet::new();
     for (id, member) in (0..).zip(&mut document.members) {
-        if document.fencing.is_none() {
-            member.storage = None;
-        } else if let Some((storage, _)) = input.confirmations.fence(&member.name) {
-            let known = member.storage.replace(storage.into());
-            renamed.extend(known.filter(|known| known != storage).map(|_| id));
-        }
+        member.storage = match (
+            member.storage.take(),
+            input.confirmations.fence(&member.name),
+        ) {
+            _ if document.fencing.is_none() => None,
+            (None, named) => named.map(|(storage, _)| storage.into()),
+            (Some(known), Some((storage, epoch)))
+                if known != storage && Some(epoch) == document.epoch =>
+            {
+                renamed.insert(id);
+                Some(storage.into())
+            }
+            (known, _) => known,
+        };
     }
     renamed
 }
@@ -159,7 +165,12 @@ fn emptied(
         })
     };
     let members = (0..).zip(&document.members);
-    (members.filter_map(|(id, member)| Some((id, cause(id, member)?)))).collect()
+    // A member that keeps crashing must not keep dropping the step that replaces it.
+    let had_data = |&(id, _): &(MemberId, _)| {
+        holders::holds_any(document, id) || document.transfers().iter().any(|it| it.to == Some(id))
+    };
+    let causes = members.filter_map(|(id, member)| Some((id, cause(id, member)?)));
+    causes.filter(had_data).collect()
 }
 
 /// Whether a member that lacks copies has just come up, and the step in flight is not for it.
@@ -216,14 +227,11 @@ fn events(
 }
 
 /// A sidecar that knows nothing of missing copies reads from any member of a row that it can reach.
-/// So a member that lacks copies, and cannot be refilled just now, is published as absent.
-pub(super) fn withhold_empty(before: &Document, mut next: Document) -> Document {
+/// So a member that holds nothing, and cannot be refilled just now, is published as absent.
+pub(super) fn withhold_empty(mut next: Document) -> Document {
     if next.fencing == Some(Fencing::Required) || next.missing.is_empty() {
         return next;
     }
-    let was_up: BTreeSet<&String> = (before.members.iter())
-        .filter_map(|member| member.is_up().then_some(&member.name))
-        .collect();
     let switched = State::of(&next) == State::Switched;
     let refilled = if next.is_refilling() {
         next.fetchers()
@@ -231,8 +239,9 @@ pub(super) fn withhold_empty(before: &Document, mut next: Document) -> Document 
         BTreeSet::new()
     };
     for &id in next.members_missing_copies().difference(&refilled) {
-        let member = &mut next.members[usize::from(id)];
-        if !member.is_up() || member.leaving || (switched && !was_up.contains(&member.name)) {
+        let member = &next.members[usize::from(id)];
+        if (!member.is_up() || member.leaving || switched) && !holders::holds_any(&next, id) {
+            let member = &mut next.members[usize::from(id)];
             (member.address, member.state) = (None, ring::State::Down);
         }
     }

@@ -184,13 +184,10 @@ fn publish(
         || memory.storage != previous.memory.storage;
     notes.serial += u64::from(is_news && epoch.is_some());
 
-    let document = holders::withhold_empty(
-        before,
-        Document {
-            epoch,
-            ..step.document
-        },
-    );
+    let document = holders::withhold_empty(Document {
+        epoch,
+        ..step.document
+    });
     let ring = match moved {
         true => placement::succeed(&previous.ring, document)?,
         false => Ring::new(document)?,

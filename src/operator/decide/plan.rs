@@ -112,7 +112,13 @@ fn towards(input: &Input, route: Route, arrived: Step, timers: &Timers) -> Step 
     if distance.steps == 0 && (hands_off || !reorders) {
         arrived
     } else if distance.steps > 0 && step.is_empty() {
-        on_the_way(start, distance).waiting(Waiting::Members(Need::ComeUp, unavailable))
+        let is_down = |member: &Member| !member.is_up() && unavailable.contains(&member.name);
+        let need = if start.members.iter().any(is_down) {
+            Need::ComeUp
+        } else {
+            Need::Fence
+        };
+        on_the_way(start, distance).waiting(Waiting::Members(need, unavailable))
     } else if hands_off {
         let announced = on_the_way(start, distance).after(input, Event::Planned(step));
         announced.in_new_phase()

@@ -150,21 +150,20 @@ pub(super) fn next(
             step = step.after(input, Event::Planned(refills));
         }
     }
-    match hold {
+    let step = match hold {
         _ if in_flight(&step) && !is_held(&step.document) => step.in_new_phase(),
         Some(hold) => step.waiting(hold),
-        None if step.document.fencing == Some(Fencing::Starting) => {
-            let members = step.document.members.iter().filter(|member| member.is_up());
-            let late = members.filter(|it| !confirmed::has_fence(input, &step.document, it));
-            let names = late.map(|member| member.name.clone()).collect();
-            step.waiting(Waiting::Members(Need::Fence, names))
-        }
         None if wanted.is_empty() => step,
         None => plan::next(input, &step, survey, timers).unwrap_or_else(|refusal| Step {
             problem: Some(refusal.into()),
             ..step
         }),
+    };
+    if step.waiting.is_some() || step.document.fencing != Some(Fencing::Starting) {
+        return step;
     }
+    let late = confirmed::unfenced(input, &step.document, &step.document.members);
+    step.waiting(Waiting::Members(Need::Fence, late))
 }
 
 fn problem(input: &Input, survey: &Survey) -> Option<Problem> {

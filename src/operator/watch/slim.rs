@@ -291,7 +291,7 @@ impl LoosePod {
 impl Slim<PartialObjectMeta<core::PersistentVolumeClaim>> for Claim {
     fn of(claim: PartialObjectMeta<core::PersistentVolumeClaim>) -> Self {
         Self {
-            id: storage_id(&claim.uid().unwrap_or_default()),
+            id: storage_id(&claim.name_any(), &claim.uid().unwrap_or_default()),
             deleting: claim.metadata.deletion_timestamp.is_some(),
         }
     }

@@ -35,7 +35,7 @@ pub(super) struct Pod {
     broken: bool,
     pub terminating: bool,
     weight: Option<String>,
-    drain: bool,
+    pub drain: bool,
     pub confirmations: Labels,
 }
 
@@ -209,7 +209,7 @@ impl Cluster {
             .map(|number| format!("pod-{number}"))
         {
             let claim = Claim {
-                id: self.disk(&name),
+                id: (0, self.disk(&name)),
                 deleting: false,
             };
             seen.claims_by_id.insert(claim.id, claim);

@@ -13,7 +13,7 @@ use crate::api::annotations;
 use crate::api::confirmations::{Confirmations, Subject};
 use crate::handoff::{Duties, Fetch};
 use crate::membership::Moment;
-use crate::membership::storage::Storage;
+use crate::membership::storage::{Storage, StorageId};
 use crate::operator::published::Published;
 use crate::ring::{Fence, Fencing, Member, MemberId, Refused, Ring, majority};
 
@@ -38,7 +38,7 @@ pub(super) struct Data {
 /// A published ring, and by member, the disk that the operator saw behind its address.
 struct View {
     ring: Ring,
-    disks: BTreeMap<String, Vec<u32>>,
+    disks: BTreeMap<String, Vec<StorageId>>,
 }
 
 impl std::ops::Deref for View {
@@ -51,7 +51,7 @@ impl std::ops::Deref for View {
 
 impl View {
     fn knows_disk(&self, cluster: &Cluster, name: &str) -> bool {
-        (self.disks.get(name)).is_none_or(|disks| *disks == [cluster.disk(name)])
+        (self.disks.get(name)).is_none_or(|disks| *disks == [(0, cluster.disk(name))])
     }
 }
 

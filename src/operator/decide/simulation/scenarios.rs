@@ -211,7 +211,15 @@ fn a_sole_copy_that_is_lost_waits_to_be_accepted_unless_storage_is_ephemeral() {
         let mut simulation = settled(mode, 4, json!({"replicationFactor": 1}));
         simulation.empty("pod-1");
         simulation.scale(5);
-        simulation.until(|it| it.state() == State::Idle);
+        simulation.until(|it| {
+            it.is_read("pod-4")
+                && it.state() == State::Idle
+                && it
+                    .status
+                    .rebalance
+                    .as_ref()
+                    .is_some_and(|left| left.waiting_for.is_empty())
+        });
         let ring = simulation.ring();
         assert_eq!(simulation.reason("Stalled"), Some("DataLost"));
         assert_eq!(Copies::of(&ring).lost, 0.25);
@@ -392,6 +400,8 @@ fn a_ring_whose_pods_start_one_by_one_takes_no_steps() {
         while simulation.cluster.heal(&mut simulation.random) {
             simulation.quiesce();
             simulation.wait(5);
+            simulation.let_members_work(true);
+            simulation.quiesce();
             let members = simulation.status.members.unwrap();
             assert!(simulation.status.rebalance.is_none());
             assert!(mode == "Paced" || members == 0 || members == 6);
@@ -435,7 +445,10 @@ fn steps_left_is_the_number_that_are_taken_and_the_ring_is_degraded_until_then()
         let mut simulation = unstarted(mode, 1, json!({}));
         simulation.start_pods();
         simulation.wait(2);
+        simulation.let_members_work(true);
         simulation.scale(6);
+        simulation.let_members_work(true);
+        simulation.quiesce();
         let left = |it: &Simulation| it.status.rebalance.as_ref().map_or(0, |it| it.steps_left);
         let mut counts = vec![left(&simulation)];
         while left(&simulation) > 0 {
@@ -519,4 +532,72 @@ fn a_ring_changes_between_acknowledged_and_fenced_in_any_phase() {
             assert_eq!(fencing, (to == Mode::Fenced).then_some(Fencing::Required));
         }
     }
+}
+
+#[test]
+fn a_fenced_ring_whose_members_have_no_fences_is_not_healthy() {
+    let mut simulation = unstarted("Fenced", 3, json!({}));
+    simulation.start_pods();
+    simulation.wait(2);
+    assert_eq!(simulation.reason("Degraded"), Some("FencesMissing"));
+    assert_eq!(Copies::of(&simulation.ring()).none, 1.0);
+    simulation.finish();
+}
+
+#[test]
+fn the_last_word_of_a_replaced_disk_empties_nobody() {
+    let mut simulation = settled("Fenced", 3, json!({}));
+    let key = Subject::Fence.key("pod-1");
+    let old = simulation.confirmations.entries[&key].clone();
+    simulation.empty("pod-1");
+    simulation.finish();
+    simulation.confirmations.entries.insert(key, old);
+    simulation.quiesce();
+    assert_eq!(simulation.reason("Degraded"), None);
+}
+
+#[test]
+fn a_member_that_keeps_crashing_does_not_drop_the_step_that_replaces_it() {
+    let mut simulation = settled("Acknowledged", 6, json!({"storage": "Ephemeral"}));
+    let crash = |simulation: &mut Simulation| {
+        let pods = simulation.cluster.pods.iter_mut();
+        pods.filter(|it| it.name == "pod-2")
+            .for_each(|it| (it.ready, it.restarts) = (false, it.restarts + 1));
+        simulation.quiesce();
+    };
+    crash(&mut simulation);
+    simulation.until(|it| it.state() == State::Copying);
+    let epoch = simulation.status.epoch;
+    crash(&mut simulation);
+    assert_eq!(simulation.status.epoch, epoch);
+}
+
+#[test]
+fn a_member_that_is_emptied_during_switched_is_out_of_every_readers_reach() {
+    let mut simulation = settled("Acknowledged", 6, json!({}));
+    simulation.scale(7);
+    simulation.until(|it| it.state() == State::Switched);
+    simulation.request("pod-1", "empty");
+    assert_eq!(simulation.ring().member(1).address, None);
+    simulation.finish();
+}
+
+#[test]
+fn a_member_that_keeps_fences_from_being_required_can_be_drained() {
+    let mut simulation = settled("Acknowledged", 6, json!({}));
+    simulation.settings.mode = Mode::Fenced;
+    (simulation.cluster.pods.iter_mut()).for_each(|pod| pod.drain = pod.name == "pod-1");
+    for _ in 0..100 {
+        simulation.let_members_work(true);
+        simulation
+            .confirmations
+            .entries
+            .remove(&Subject::Fence.key("pod-1"));
+        simulation.wait(5);
+    }
+    assert_eq!(
+        simulation.ring().document().fencing,
+        Some(Fencing::Required)
+    );
+    assert!(!simulation.is_read("pod-1"));
 }

@@ -15,7 +15,7 @@ use crate::sidecar::http::refusal::{Reason, Refusal};
 pub(super) struct Table {
     pub ring: Arc<Loaded>,
     pub version: RingVersion,
-    /// The members that can serve and are not leaving: they take requests for keys not their own.
+    /// The members that can serve, and are neither leaving nor unfilled: they take requests for keys not their own.
     pub roster: Roster,
     /// In the ring's order.
     seats: Vec<Seat>,
@@ -57,10 +57,13 @@ impl Table {
                 Seat { member, obstacle }
             })
             .collect();
+        let unfilled = ring.document().members_missing_copies();
         let on_duty = (0..)
             .zip(ring.members())
             .filter(|&(id, listed): &(MemberId, _)| {
-                seats[usize::from(id)].obstacle.is_none() && !listed.leaving
+                seats[usize::from(id)].obstacle.is_none()
+                    && !listed.leaving
+                    && !unfilled.contains(&id)
             });
         let roster =
             Roster::new(on_duty.map(|(id, listed)| (id, listed.name.as_str(), listed.weight)));
