@@ -109,61 +109,105 @@ pub(super) fn next(
     timers: &Timers,
 ) -> Step {
     let problem = problem(input, survey);
-    let hold = hold(input, survey, timers).or(problem.as_ref().map(|_| Waiting::Remedy));
-    let wanted = roster(&survey.wanted);
-    let outdated = plan::goal(input, survey) != current.notes.planned_for;
-    // While ownership cannot move, even a member that is about to leave is worth refilling.
-    let stays =
-        |member: &Member| wanted.contains_key(&*member.name) || (hold.is_some() && !member.leaving);
-    // A held ring may still refill, and end a step that has switched: neither moves ownership.
-    let is_held = |document: &Document| {
-        hold.is_some() && !document.is_refilling() && State::of(document) != State::Switched
+    let turn = Turn {
+        input,
+        survey,
+        timers,
+        hold: hold(input, survey, timers).or(problem.as_ref().map(|_| Waiting::Remedy)),
+        wanted: roster(&survey.wanted).into_keys().collect(),
     };
+    let step = turn.hand_off(Step { problem, ..current }, previous);
+    let step = turn.refill(step);
+    let step = turn.plan(step);
+    turn.await_fences(step)
+}
 
-    let mut step = Step { problem, ..current };
-    let in_flight =
-        |step: &Step| step.document.handoff.is_some() && input.settings.mode.hands_off();
-    let is_published = step.notes.step == previous.notes.step;
-    if in_flight(&step) && is_published && !is_held(&step.document) {
-        let document = &step.document;
-        let mut fetchers = document.fetchers().into_iter();
+/// What the parts of this stage share.
+struct Turn<'a> {
+    input: &'a Input<'a>,
+    survey: &'a Survey,
+    timers: &'a Timers,
+    /// Why ownership may not move now.
+    hold: Option<Waiting>,
+    wanted: BTreeSet<&'a str>,
+}
+
+impl Turn<'_> {
+    /// Takes the handoff in flight to its next phase, if there is evidence for that.
+    fn hand_off(&self, step: Step, previous: &Published) -> Step {
+        let (input, document) = (self.input, &step.document);
+        // Evidence is about what has been published.
+        if !self.is_running(document) || step.notes.step != previous.notes.step {
+            return step;
+        }
+        let stays = |id: MemberId| self.stays(&document.members[usize::from(id)]);
         let evidence = Evidence {
             outdated: match document.is_refilling() {
-                true => !fetchers.all(|id| stays(&document.members[usize::from(id)])),
-                false => outdated,
+                true => !document.fetchers().into_iter().all(stays),
+                false => plan::goal(input, self.survey) != step.notes.planned_for,
             },
-            interval_passed: timers.interval.is_over() && relies_on_interval(input, document),
+            interval_passed: self.timers.interval.is_over() && relies_on_interval(input, document),
             fenced: confirmed::fenced(input, previous.ring.document(), document),
             fetched: confirmed::fetched(input, document),
         };
-        step = match evidence.event(document) {
+        match evidence.event(document) {
             _ if !evidence.outdated && confirmed::are_void(input, &step) => {
                 step.after(input, Event::ConfirmationsVoided)
             }
             Ok(event) => step.after(input, event),
-            Err(wait) => return step.waiting_for(Some(wait)),
-        };
-    }
-    if State::of(&step.document) == State::Idle {
-        let refills = holders::refills(&step.document, stays);
-        if !refills.is_empty() {
-            step = step.after(input, Event::Planned(refills));
+            Err(wait) => step.waiting_for(Some(wait)),
         }
     }
-    let step = match hold {
-        _ if in_flight(&step) && !is_held(&step.document) => step.in_new_phase(),
-        Some(hold) => step.waiting(hold),
-        None if wanted.is_empty() => step,
-        None => plan::next(input, &step, survey, timers).unwrap_or_else(|refusal| Step {
-            problem: Some(refusal.into()),
-            ..step
-        }),
-    };
-    if step.waiting.is_some() || step.document.fencing != Some(Fencing::Starting) {
-        return step;
+
+    fn refill(&self, step: Step) -> Step {
+        if State::of(&step.document) != State::Idle {
+            return step;
+        }
+        match holders::refills(&step.document, |member| self.stays(member)) {
+            refills if refills.is_empty() => step,
+            refills => step.after(self.input, Event::Planned(refills)),
+        }
     }
-    let late = confirmed::unfenced(input, &step.document, &step.document.members);
-    step.waiting(Waiting::Members(Need::Fence, late))
+
+    fn plan(&self, step: Step) -> Step {
+        match &self.hold {
+            _ if step.waiting.is_some() => step,
+            _ if self.is_running(&step.document) => step.in_new_phase(),
+            Some(hold) => step.waiting(hold.clone()),
+            None if self.wanted.is_empty() => step,
+            None => {
+                plan::next(self.input, &step, self.survey, self.timers).unwrap_or_else(|refusal| {
+                    Step {
+                        problem: Some(refusal.into()),
+                        ..step
+                    }
+                })
+            }
+        }
+    }
+
+    fn await_fences(&self, step: Step) -> Step {
+        if step.waiting.is_some() || step.document.fencing != Some(Fencing::Starting) {
+            return step;
+        }
+        let late = confirmed::unfenced(self.input, &step.document, &step.document.members);
+        step.waiting(Waiting::Members(Need::Fence, late))
+    }
+
+    /// A held ring may still refill, and end a step that has switched: neither moves ownership.
+    fn is_running(&self, document: &Document) -> bool {
+        self.input.settings.mode.hands_off()
+            && match State::of(document) {
+                State::Idle => false,
+                State::Announced | State::Copying => self.hold.is_none() || document.is_refilling(),
+                State::Switched => true,
+            }
+    }
+
+    /// While ownership cannot move, even a member that is about to leave is worth refilling.
+    fn stays(&self, member: &Member) -> bool {
+        self.wanted.contains(&*member.name) || (self.hold.is_some() && !member.leaving)
+    }
 }
 
 fn problem(input: &Input, survey: &Survey) -> Option<Problem> {
@@ -175,7 +219,6 @@ fn problem(input: &Input, survey: &Survey) -> Option<Problem> {
     })
 }
 
-/// Why ownership may not move now.
 fn hold(input: &Input, survey: &Survey, timers: &Timers) -> Option<Waiting> {
     let unstarted = (timers.forming_since)
         .filter(|_| input.settings.mode.hands_off())
