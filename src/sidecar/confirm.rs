@@ -12,7 +12,7 @@ use k8s_openapi::api::core::v1::{ConfigMap, Pod};
 use kube::api::{Patch, PatchParams};
 use kube::{Api, Client, ResourceExt};
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 use tokio::sync::OnceCell;
 
 use super::Context;
@@ -160,17 +160,22 @@ async fn annotate(
     // The operator may not edit a HashRing, so whoever confirms removes the confirmations of
     // earlier handoffs. An id starts with a rising number.
     let number = |id: &str| id.split('-').next()?.parse::<u64>().ok();
-    let earlier: Map<String, Value> = (ring.annotations().iter())
+    let removals: Vec<Value> = (ring.annotations().iter())
         .filter(|(key, value)| {
             key.starts_with(annotations::CONFIRMATION_PREFIX) && number(value) < number(id)
         })
-        .map(|(key, _)| (key.clone(), Value::Null))
+        .flat_map(|(key, value)| {
+            // A member that has confirmed anew fails the test, and then tidies up itself.
+            let path = format!("/metadata/annotations/{}", key.replace('/', "~1"));
+            [
+                json!({"op": "test", "path": path, "value": value}),
+                json!({"op": "remove", "path": path}),
+            ]
+        })
         .collect();
-    if !earlier.is_empty() {
-        let unchanged = ring.resource_version();
-        let tidy = Patch::Merge(
-            json!({"metadata": {"resourceVersion": unchanged, "annotations": earlier}}),
-        );
+    if !removals.is_empty()
+        && let Ok(tidy) = serde_json::from_value(removals.into()).map(Patch::<()>::Json)
+    {
         drop(call(rings.patch_metadata(&document.name, &params, &tidy)).await);
     }
     Ok(())
