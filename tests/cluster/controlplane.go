@@ -38,20 +38,20 @@ type controlPlane struct {
 	etcd, apiServer, controllerManager, scheduler *server
 }
 
-func newControlPlane(folder, extenderURL string, onCrash func(error)) (*controlPlane, error) {
+func newControlPlane(folder string, network network, extenderURL string, onCrash func(error)) (*controlPlane, error) {
 	p := &controlPlane{folder: folder}
 	var ports [3]int
 	for i := range ports {
 		var err error
-		if ports[i], err = p.ports.claim(); err != nil {
+		if ports[i], err = p.ports.claim(network); err != nil {
 			return nil, err
 		}
 	}
 	apiPort := ports[0]
-	etcdURL := fmt.Sprintf("http://127.0.0.1:%d", ports[1])
-	peerURL := fmt.Sprintf("http://127.0.0.1:%d", ports[2])
+	etcdURL := "http://" + network.local(ports[1])
+	peerURL := "http://" + network.local(ports[2])
 
-	if err := writeCredentials(folder, fmt.Sprintf("https://127.0.0.1:%d", apiPort)); err != nil {
+	if err := writeCredentials(folder, network.loopback(), "https://"+network.local(apiPort)); err != nil {
 		return nil, err
 	}
 	if err := p.connect(); err != nil {
@@ -77,8 +77,8 @@ func newControlPlane(folder, extenderURL string, onCrash func(error)) (*controlP
 	)
 	p.apiServer = newServer("kube-apiserver",
 		"--etcd-servers="+etcdURL,
-		"--bind-address=127.0.0.1",
-		"--advertise-address=127.0.0.1",
+		"--bind-address="+network.loopback(),
+		"--advertise-address="+network.loopback(),
 		fmt.Sprintf("--secure-port=%d", apiPort),
 		"--endpoint-reconciler-type=none",
 		"--tls-cert-file="+p.path(servingCertFile),
@@ -88,7 +88,7 @@ func newControlPlane(folder, extenderURL string, onCrash func(error)) (*controlP
 		"--service-account-issuer=https://kubernetes.default.svc",
 		"--service-account-key-file="+p.path(signingKeyFile),
 		"--service-account-signing-key-file="+p.path(signingKeyFile),
-		"--service-cluster-ip-range=10.96.0.0/16",
+		"--service-cluster-ip-range="+network.serviceRanges(),
 		// Nothing would lift the not-ready taint: the node lifecycle controller is off.
 		"--disable-admission-plugins=TaintNodesByCondition",
 		// As on OpenShift, the strictest common setting for owner references.

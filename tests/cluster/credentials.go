@@ -27,12 +27,12 @@ func newSecret() string {
 }
 
 // writeCredentials makes the API server's keys, an admin, and that admin's kubeconfig.
-func writeCredentials(folder, serverURL string) error {
+func writeCredentials(folder, host, serverURL string) error {
 	signingKey, err := rsa.GenerateKey(rand.Reader, 2048)
 	if err != nil {
 		return err
 	}
-	servingCert, servingKey, err := cert.GenerateSelfSignedCertKey("127.0.0.1", nil, []string{"localhost"})
+	servingCert, servingKey, err := cert.GenerateSelfSignedCertKey(host, nil, []string{"localhost"})
 	if err != nil {
 		return err
 	}

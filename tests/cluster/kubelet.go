@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -25,6 +24,7 @@ const (
 // kubelet does the paperwork of every node's kubelet. It runs no container.
 type kubelet struct {
 	client  kubernetes.Interface
+	network network
 	volumes *volumes
 	pods    cache.Indexer
 	queue   workqueue.TypedRateLimitingInterface[cache.ObjectName]
@@ -47,13 +47,14 @@ func (s *switches[K]) isOn(key K) bool {
 	return on == true
 }
 
-func startKubelet(ctx context.Context, client kubernetes.Interface, volumes *volumes) (*kubelet, error) {
+func startKubelet(ctx context.Context, client kubernetes.Interface, network network, volumes *volumes) (*kubelet, error) {
 	informer := coreinformers.NewPodInformer(client, metav1.NamespaceAll, 0, cache.Indexers{
 		addressIndex: func(pod any) ([]string, error) { return []string{pod.(*corev1.Pod).Status.PodIP}, nil },
 	})
 	backoff := workqueue.NewTypedItemExponentialFailureRateLimiter[cache.ObjectName](10*time.Millisecond, time.Second)
 	k := &kubelet{
 		client:  client,
+		network: network,
 		volumes: volumes,
 		pods:    informer.GetIndexer(),
 		queue:   workqueue.NewTypedRateLimitingQueue(backoff),
@@ -137,7 +138,7 @@ func (k *kubelet) sync(ctx context.Context, name cache.ObjectName) error {
 	next := pod.DeepCopy()
 	switch {
 	case pod.Status.Phase == corev1.PodPending && nodeUp:
-		markRunning(next, k.nextAddress())
+		markRunning(next, k.nextAddresses())
 	case pod.Status.Phase != corev1.PodRunning || podutil.IsPodReady(pod) == ready:
 		return nil
 	}
@@ -146,13 +147,12 @@ func (k *kubelet) sync(ctx context.Context, name cache.ObjectName) error {
 	return err
 }
 
-// nextAddress goes round 10.244.0.0/16, so a recreated pod does not get its old address.
-func (k *kubelet) nextAddress() string {
+// nextAddresses goes round the whole range, so a recreated pod does not get its old address.
+func (k *kubelet) nextAddresses() []string {
 	for {
-		n := k.addressesIssued.Add(1) - 1
-		address := fmt.Sprintf("10.244.%d.%d", n/254%256, n%254+1)
-		if holders, _ := k.pods.IndexKeys(addressIndex, address); len(holders) == 0 {
-			return address
+		addresses := k.network.podAddresses(k.addressesIssued.Add(1) - 1)
+		if holders, _ := k.pods.IndexKeys(addressIndex, addresses[0]); len(holders) == 0 {
+			return addresses
 		}
 	}
 }

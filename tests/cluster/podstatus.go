@@ -7,7 +7,7 @@ import (
 )
 
 // markRunning fills in the status of a pod whose containers have just started.
-func markRunning(pod *corev1.Pod, address string) {
+func markRunning(pod *corev1.Pod, addresses []string) {
 	now := metav1.Now()
 	running := func(container corev1.Container) corev1.ContainerStatus {
 		return corev1.ContainerStatus{
@@ -22,8 +22,10 @@ func markRunning(pod *corev1.Pod, address string) {
 	status := &pod.Status
 	status.Phase = corev1.PodRunning
 	status.StartTime = &now
-	status.PodIP = address
-	status.PodIPs = []corev1.PodIP{{IP: address}}
+	status.PodIP, status.PodIPs = addresses[0], nil
+	for _, address := range addresses {
+		status.PodIPs = append(status.PodIPs, corev1.PodIP{IP: address})
+	}
 	status.InitContainerStatuses, status.ContainerStatuses = nil, nil
 	for _, container := range pod.Spec.InitContainers {
 		state := running(container)

@@ -2,7 +2,6 @@ package main
 
 import (
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"net"
 )
@@ -17,10 +16,10 @@ const (
 // port before its server has started and while it is stopped.
 type portClaims []net.PacketConn
 
-func (claims *portClaims) claim() (int, error) {
+func (claims *portClaims) claim(network network) (int, error) {
 	for range 100 {
 		port := firstPort + rand.IntN(portCount)
-		address := fmt.Sprintf("127.0.0.1:%d", port)
+		address := network.local(port)
 		twin, err := net.ListenPacket("udp", address)
 		if err != nil {
 			continue
@@ -33,7 +32,7 @@ func (claims *portClaims) claim() (int, error) {
 		*claims = append(*claims, twin)
 		return port, probe.Close()
 	}
-	return 0, errors.New("found no free port on 127.0.0.1")
+	return 0, errors.New("found no free port on " + network.loopback())
 }
 
 func (claims portClaims) release() {

@@ -13,11 +13,13 @@ import (
 	"syscall"
 )
 
-const usage = `usage: localcluster up
+const usage = `usage: localcluster up [FAMILY...]
 
 Starts a control plane and simulated nodes on loopback. When they are ready, prints one line of
 JSON with the admin's kubeconfig and the control URL. Stops, and removes its files, on SIGINT or
-SIGTERM or when standard input closes.`
+SIGTERM or when standard input closes.
+
+The families are IPv4, the default, and IPv6. Two make a dual-stack cluster that prefers the first.`
 
 // announcement is the line that says the cluster is ready.
 type announcement struct {
@@ -28,7 +30,11 @@ type announcement struct {
 }
 
 func runLocalCluster(args []string) error {
-	if len(args) != 1 || args[0] != "up" {
+	if len(args) == 0 || args[0] != "up" {
+		return errors.New(usage)
+	}
+	network, known := parseNetwork(args[1:])
+	if !known {
 		return errors.New(usage)
 	}
 	// With the parent gone, a write to standard error must not end us before the clean-up.
@@ -42,7 +48,7 @@ func runLocalCluster(args []string) error {
 		cancel(nil)
 	}()
 
-	err := up(ctx, cancel)
+	err := up(ctx, network, cancel)
 	var crash *crashError
 	if errors.As(context.Cause(ctx), &crash) {
 		return crash
@@ -54,14 +60,14 @@ func runLocalCluster(args []string) error {
 }
 
 // up runs the cluster until ctx ends.
-func up(ctx context.Context, onCrash func(error)) error {
+func up(ctx context.Context, network network, onCrash func(error)) error {
 	folder, err := os.MkdirTemp("", "localcluster-")
 	if err != nil {
 		return err
 	}
 	defer os.RemoveAll(folder)
 
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	listener, err := net.Listen("tcp", network.local(0))
 	if err != nil {
 		return err
 	}
@@ -70,7 +76,7 @@ func up(ctx context.Context, onCrash func(error)) error {
 	secretPrefix := "/" + newSecret()
 	controlURL := "http://" + listener.Addr().String() + secretPrefix
 
-	plane, err := newControlPlane(folder, controlURL+extenderPath, onCrash)
+	plane, err := newControlPlane(folder, network, controlURL+extenderPath, onCrash)
 	if err != nil {
 		return err
 	}
@@ -82,7 +88,7 @@ func up(ctx context.Context, onCrash func(error)) error {
 		return err
 	}
 	volumes := &volumes{}
-	kubelet, err := startKubelet(ctx, plane.client, volumes)
+	kubelet, err := startKubelet(ctx, plane.client, network, volumes)
 	if err != nil {
 		return err
 	}
