@@ -47,28 +47,28 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
         .collect::<Result<Vec<_>, _>>()
         .context("a history entry is unreadable")?;
     // A handoff passes through several states within one revision.
-    states.dedup_by_key(|state| state.ring.revision());
+    states.dedup_by_key(|state| state.document.revision);
     states.reverse();
 
     if let Some(revision) = options.revision {
-        let kept: Vec<u64> = states.iter().map(|state| state.ring.revision()).collect();
+        let kept: Vec<u64> = states.iter().map(|state| state.document.revision).collect();
         let state = states
             .iter()
-            .find(|state| state.ring.revision() == revision);
+            .find(|state| state.document.revision == revision);
         let state = state.with_context(|| {
             format!("revision {revision} is not in the history, which has {kept:?}")
         })?;
-        return output::print(&(state.ring.document().to_json() + "\n"));
+        return output::print(&(state.document.to_json() + "\n"));
     }
     let entry = |state: &Published| Entry {
-        revision: state.ring.revision(),
+        revision: state.document.revision,
         time: state
             .notes
             .changed_at
             .and_then(|time| Timestamp::from_second(time.0 / 1000).ok())
             .map(|time| time.to_string()),
-        members: state.ring.document().roster().count(),
-        change: state.ring.document().last_change.clone(),
+        members: state.document.roster().count(),
+        change: state.document.last_change.clone(),
     };
     options
         .output

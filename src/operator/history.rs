@@ -23,7 +23,7 @@ pub(super) fn record_of(published: &Published) -> Contents {
         down_since: Default::default(),
         ..published.memory.clone()
     };
-    Contents::of(published.ring.document(), &published.notes, &memory)
+    Contents::of(&published.document, &published.notes, &memory)
 }
 
 /// A ring's entries, newest first.

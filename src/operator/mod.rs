@@ -40,7 +40,7 @@ use watch::World;
 #[derive(Clone, Debug, clap::Args)]
 pub(crate) struct Options {
     /// Where /healthz, /readyz and /metrics listen
-    #[arg(long, default_value = "0.0.0.0:7071", value_name = "ADDRESS")]
+    #[arg(long, default_value = "[::]:7071", value_name = "ADDRESS")]
     admin_listen: SocketAddr,
     /// Manage the rings of this namespace only; may be repeated [default: all namespaces]
     #[arg(long, value_name = "NAMESPACE", value_parser = object_name)]

@@ -119,7 +119,7 @@ impl Observer<'_> {
     fn pods(&mut self, seen: &mut Observations, previous: Option<&Published>) {
         let members = previous
             .into_iter()
-            .flat_map(|previous| previous.ring.members())
+            .flat_map(|previous| &previous.document.members)
             .map(|member| &member.name);
         let names: BTreeSet<&String> = seen
             .endpoints
@@ -307,7 +307,7 @@ fn address(
         Ok(None) => None,
         // A typo in the spec must not take a serving ring down, so members keep the port that they had.
         Err(_) => {
-            let members = previous?.ring.members();
+            let members = &previous?.document.members;
             let own = members
                 .iter()
                 .filter(|member| Some(&member.name) == endpoint.name.as_ref());

@@ -8,11 +8,12 @@ use xxhash_rust::xxh3::Xxh3;
 use crate::membership::storage::{Storage, StorageId};
 use crate::membership::{Memory, Moment, Workload};
 use crate::placement::steps::Distance;
-use crate::ring::{self, Document, Ring};
+use crate::ring::{self, Document};
 
 #[derive(Debug)]
 pub(crate) struct Published {
-    pub ring: Ring,
+    /// Not a `Ring`: the operator looks no key up, and hashing a circle's points can take seconds.
+    pub document: Document,
     pub notes: Notes,
     pub memory: Memory,
 }
@@ -124,14 +125,15 @@ impl Contents {
 impl Published {
     /// The notes may be missing, as in a ConfigMap seeded from `hashring build`.
     pub(crate) fn read(contents: &Contents) -> Result<Self, ring::Error> {
-        let ring = Ring::from_json(contents.ring.as_bytes())?;
+        let document = Document::from_json(contents.ring.as_bytes())?;
+        document.check()?;
         let State {
             notes,
             down_since,
             workloads,
             storage,
         } = contents.read_state();
-        let name = |index: usize| Some(ring.members().get(index)?.name.clone());
+        let name = |index: usize| Some(document.members.get(index)?.name.clone());
         let owned = |(workload, indexes): &(Workload, Vec<usize>)| {
             indexes
                 .iter()
@@ -149,13 +151,13 @@ impl Published {
                 .collect(),
         };
         Ok(Self {
-            ring,
+            document,
             notes,
             memory,
         })
     }
 
     pub(crate) fn contents(&self) -> Contents {
-        Contents::of(self.ring.document(), &self.notes, &self.memory)
+        Contents::of(&self.document, &self.notes, &self.memory)
     }
 }

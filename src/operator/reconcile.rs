@@ -116,7 +116,7 @@ impl Reconciler {
         let (mut published_members, mut recorded) = (None, Ok(()));
         if let Some(next) = outcome.ring.take() {
             if self.publish(ring, &found, &next, &mut outcome).await? {
-                published_members = Some(next.ring.members().len());
+                published_members = Some(next.document.members.len());
             }
             // A history that cannot be written is retried, but must not hold up the status.
             recorded = self
@@ -189,7 +189,7 @@ impl Reconciler {
         found: &Found,
         misfit: &Published,
     ) -> Result<(), CallError> {
-        let (writer, scheme) = (self.writer(ring), &misfit.ring.document().scheme);
+        let (writer, scheme) = (self.writer(ring), &misfit.document.scheme);
         let name =
             (writer.set_aside(&found.key, found.stored.as_deref(), &found.history, misfit)).await?;
         let note = format!(
@@ -315,7 +315,7 @@ impl Reconciler {
             .get_or_insert_default()
             .config_map_uid = Some(uid);
 
-        let revision = next.ring.revision();
+        let revision = next.document.revision;
         let had_ring = ring.value.has_published();
         if found.previous.is_none() && had_ring {
             outcome.ring_events.push(Event::warning(
@@ -408,10 +408,10 @@ fn returning(previous: Option<&Published>, outcome: &Outcome) -> Vec<String> {
     let Some((previous, next)) = previous.zip(outcome.ring.as_ref()) else {
         return Vec::new();
     };
-    let known = (previous.ring.members().iter())
+    let known = (previous.document.members.iter())
         .filter(|it| previous.memory.storage.contains_key(&it.name));
     let known: HashMap<&String, _> = known.map(|member| (&member.name, member)).collect();
-    let back = (next.ring.members().iter()).filter(|now| {
+    let back = (next.document.members.iter()).filter(|now| {
         known
             .get(&now.name)
             .is_some_and(|was| is_returning(was, now))

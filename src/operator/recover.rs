@@ -41,7 +41,7 @@ impl Found {
             }
             None => true,
         };
-        let document = previous.ring.document();
+        let document = &previous.document;
         let fits = placement::check_carries_over(document, &settings.scheme).is_ok()
             && (settings.mode == Mode::Immediate || document.scheme.hashes_like(&settings.scheme));
         (!fits && is_left_behind).then_some(previous)

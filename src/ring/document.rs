@@ -96,7 +96,7 @@ impl Document {
         }
     }
 
-    pub(super) fn from_json(json: &[u8]) -> Result<Self, Error> {
+    pub(crate) fn from_json(json: &[u8]) -> Result<Self, Error> {
         #[derive(Deserialize)]
         #[serde(rename_all = "camelCase")]
         struct Header {
@@ -141,7 +141,7 @@ impl Document {
         self.members.iter().filter(|member| !member.leaving)
     }
 
-    pub(super) fn check(&self) -> Result<(), Error> {
+    pub(crate) fn check(&self) -> Result<(), Error> {
         let Self {
             scheme,
             members,

@@ -125,6 +125,10 @@ impl Ring {
         &self.document
     }
 
+    pub(crate) fn into_document(self) -> Document {
+        self.document
+    }
+
     pub(crate) fn member(&self, id: MemberId) -> &Member {
         &self.document.members[usize::from(id)]
     }

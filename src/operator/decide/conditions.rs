@@ -50,7 +50,7 @@ pub(super) fn of_stalled(problem: &Problem) -> Vec<Verdict> {
 
 pub(super) fn of_ring(input: &Input, decision: &Decision, facts: &Facts) -> Vec<Verdict> {
     let Decision { ring, problem, .. } = decision;
-    let document = ring.ring.document();
+    let document = &ring.document;
     let unready = problem.clone().or_else(|| unusable(decision));
     let lost = data_lost(input, document, &facts.copies);
     let stalled = (problem.clone().or(lost.clone())).or_else(|| stuck(input, decision, facts));
@@ -108,7 +108,7 @@ pub(super) fn stamp(
 }
 
 fn unusable(decision: &Decision) -> Option<Problem> {
-    let document = decision.ring.ring.document();
+    let document = &decision.ring.document;
     if document.members.iter().any(|member| member.is_up()) {
         None
     } else if let Some(Waiting::Workload(pods)) = decision.waiting {
@@ -139,7 +139,7 @@ fn forming(pods: usize) -> Problem {
 }
 
 fn summary(published: &Published, report: &Report) -> String {
-    let revision = published.ring.revision();
+    let revision = published.document.revision;
     match report
         .most_burdened
         .filter(|_| report.spread_cost >= NOTABLE_SPREAD_COST)
@@ -147,7 +147,7 @@ fn summary(published: &Published, report: &Report) -> String {
         None => format!("revision {revision} is published"),
         Some(id) => format!(
             "revision {revision} is published; the domains are uneven, so spreading replicas has {} hold {} of the keys, {} more than its weight calls for",
-            published.ring.member(id).name,
+            published.document.members[usize::from(id)].name,
             percent(report.members[usize::from(id)].fair_share),
             percent(report.spread_cost),
         ),
@@ -305,7 +305,7 @@ fn stuck(input: &Input, decision: &Decision, facts: &Facts) -> Option<Problem> {
         Some(Waiting::Members(need, names)) if facts.is_stuck && !names.is_empty() => (need, names),
         _ => return None,
     };
-    let handoff = decision.ring.ring.document().handoff.as_ref();
+    let handoff = decision.ring.document.handoff.as_ref();
     let wanted = match (need, handoff.and_then(|handoff| handoff.id.as_ref())) {
         (Need::Fence, _) => {
             format!(

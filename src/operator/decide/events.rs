@@ -33,7 +33,7 @@ impl Event {
 }
 
 pub(super) fn of_ring(previous: &Published, next: &Published) -> Vec<Event> {
-    let (old, new) = (previous.ring.document(), next.ring.document());
+    let (old, new) = (&previous.document, &next.document);
     if old.revision == new.revision {
         return Vec::new();
     }

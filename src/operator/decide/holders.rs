@@ -20,7 +20,7 @@ pub(super) fn update(
     survey: &Survey,
     timers: &Timers,
 ) -> (Step, Vec<Event>) {
-    let before = previous.ring.document();
+    let before = &previous.document;
     let mut document = Document {
         members: survey.current.clone(),
         fencing: fencing(input, before, &survey.current, timers),

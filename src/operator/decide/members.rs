@@ -7,7 +7,7 @@ use crate::api::Source;
 use crate::membership::{self, Memory, Survey, storage};
 
 pub(super) fn survey(input: &Input, previous: &Published) -> Survey {
-    let (settings, members) = (input.settings, previous.ring.members());
+    let (settings, members) = (input.settings, &previous.document.members);
     if let Source::Members(listed) = &settings.source {
         return membership::survey_list(listed, members, &input.seen.lost);
     }

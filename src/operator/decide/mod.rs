@@ -118,7 +118,7 @@ struct Decision {
 pub(super) fn decide(input: &Input) -> Outcome {
     let outcome = match input.previous {
         Some(previous) => stages(input, previous),
-        None => blank_ring(input).and_then(|blank| stages(input, &blank)),
+        None => stages(input, &blank_ring(input)),
     };
     outcome.unwrap_or_else(|refusal| {
         stalled(input.status, input.generation, &refusal.into(), input.now)
@@ -128,7 +128,7 @@ pub(super) fn decide(input: &Input) -> Outcome {
 /// From what is seen to the ring that is published. A pod that joins is wanted by the survey, waits
 /// out the timers, and gets its ranges step by step.
 fn stages(input: &Input, previous: &Published) -> Result<Outcome, Refusal> {
-    placement::check_carries_over(previous.ring.document(), &input.settings.scheme)?;
+    placement::check_carries_over(&previous.document, &input.settings.scheme)?;
     let survey = members::survey(input, previous);
     let timers = Timers::read(input, previous, &survey);
     let (current, events) = holders::update(input, previous, &survey, &timers);
@@ -145,9 +145,7 @@ fn stages(input: &Input, previous: &Published) -> Result<Outcome, Refusal> {
         )
     })?;
     let resize = scaling::resize(input, previous, &timers);
-    Ok(status::outcome(
-        input, previous, &survey, timers, decision, resize,
-    ))
+    status::outcome(input, previous, &survey, timers, decision, resize)
 }
 
 /// Gives a step its epoch, its revision and its place in the history.
@@ -158,7 +156,7 @@ fn publish(
     step: Step,
     events: &[Event],
 ) -> Result<Decision, Refusal> {
-    let before = previous.ring.document();
+    let before = &previous.document;
     let unmoved = Document {
         members: survey.current.clone(),
         ..before.clone()
@@ -188,16 +186,16 @@ fn publish(
         epoch,
         ..step.document
     });
-    let ring = match moved {
-        true => placement::succeed(&previous.ring, document)?,
-        false => Ring::new(document)?,
+    let document = match moved {
+        true => placement::succeed(&Ring::new(before.clone())?, document)?.into_document(),
+        false => document.check().map(|()| document)?,
     };
-    if ring.revision() != previous.ring.revision() {
+    if document.revision != before.revision {
         notes.changed_at = Some(input.now);
     }
     Ok(Decision {
         ring: Published {
-            ring,
+            document,
             notes,
             memory,
         },
@@ -237,22 +235,21 @@ pub(super) fn stalled(
     }
 }
 
-fn blank_ring(input: &Input) -> Result<Published, Refusal> {
+fn blank_ring(input: &Input) -> Published {
     // Should every copy of a ring be lost, its revisions at least do not start again.
     let revision = input
         .status
         .revision
         .and_then(|revision| revision.try_into().ok())
         .unwrap_or(0);
-    let ring = Ring::new(Document {
-        revision,
-        ..Document::empty(input.name, input.settings.scheme.clone())
-    })?;
-    Ok(Published {
-        ring,
+    Published {
+        document: Document {
+            revision,
+            ..Document::empty(input.name, input.settings.scheme.clone())
+        },
         notes: Notes::default(),
         memory: Memory::default(),
-    })
+    }
 }
 
 /// A short name for a value, the same in every release.

@@ -31,7 +31,7 @@ pub(super) fn resize(
         return Ok((wanted > size.replicas).then_some(wanted));
     }
 
-    let holders = steps::in_use(published.ring.document());
+    let holders = steps::in_use(&published.document);
     let ordinals: Vec<u32> = holders
         .iter()
         .filter_map(|name| ordinal(name).filter(|(of, _)| *of == set))
@@ -52,6 +52,6 @@ pub(super) fn resize(
     // A lagging router may still be sending the leavers its requests, unless a fence has stopped it.
     let unused = input.settings.mode == Mode::Immediate
         || timers.interval.is_over()
-        || !relies_on_interval(input, published.ring.document());
+        || !relies_on_interval(input, &published.document);
     Ok((drained && unused).then_some(wanted))
 }

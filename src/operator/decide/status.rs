@@ -12,9 +12,10 @@ use crate::api::status::{
 use crate::api::{HashRingStatus, percent};
 use crate::handoff::Copies;
 use crate::membership::Survey;
+use crate::placement::Refusal;
 use crate::placement::report::Report;
 use crate::placement::steps::Distance;
-use crate::ring::Ring;
+use crate::ring::{Document, Ring};
 
 /// Keeps status small however large the ring is.
 const LISTED: usize = 32;
@@ -26,7 +27,7 @@ pub(super) fn outcome(
     timers: Timers,
     mut decision: Decision,
     resize: Result<Option<u32>, Problem>,
-) -> Outcome {
+) -> Result<Outcome, Refusal> {
     decision.problem = decision.problem.or(resize.clone().err());
     let next = &decision.ring;
     let patience = matches!(decision.waiting, Some(Waiting::Members(..)))
@@ -40,7 +41,7 @@ pub(super) fn outcome(
 
     let (mut status_events, warnings) = events::of_annotations(input, survey);
     let settling =
-        (timers.settling).filter(|_| roster(next.ring.members()) != roster(&survey.wanted));
+        (timers.settling).filter(|_| roster(&next.document.members) != roster(&survey.wanted));
     let has_timers =
         settling.is_some() || timers.forming_since.is_some() || !next.memory.down_since.is_empty();
     let checkpoint = Checkpoint {
@@ -56,21 +57,22 @@ pub(super) fn outcome(
     };
     // A ring with no members is published too, unless some are about to join: a sidecar in a
     // member's own pod needs something to load before that pod can serve.
-    let premature = next.ring.members().is_empty()
+    let premature = next.document.members.is_empty()
         && input.previous.is_none()
         && (matches!(decision.waiting, Some(Waiting::SettleTime)) || decision.problem.is_some());
 
+    let ring = Ring::new(next.document.clone())?;
     let facts = Facts {
-        report: Report::of(&next.ring),
-        copies: Copies::of(&next.ring),
+        report: Report::of(&ring),
+        copies: Copies::of(&ring),
         left: left(next),
         is_stuck: stuck_at.is_some_and(|timer| timer.is_over()),
         guard: survey.guard,
     };
     let status = of(input, &decision, &facts, checkpoint);
     status_events.extend(events::of_conditions(input.status, &status));
-    let document = next.ring.document();
-    Outcome {
+    let document = &next.document;
+    Ok(Outcome {
         status,
         ring_events: [decision.events, events::of_ring(previous, next)].concat(),
         status_events,
@@ -85,12 +87,12 @@ pub(super) fn outcome(
             copies: Some(facts.copies),
         },
         ring: (!premature).then_some(decision.ring),
-    }
+    })
 }
 
 /// What is left to copy: the refill in flight, and the rest of the plan.
 fn left(published: &Published) -> Option<Distance> {
-    let (document, planned) = (published.ring.document(), published.notes.remaining);
+    let (document, planned) = (&published.document, published.notes.remaining);
     if !document.is_refilling() {
         return planned;
     }
@@ -103,7 +105,7 @@ fn left(published: &Published) -> Option<Distance> {
 
 fn of(input: &Input, decision: &Decision, facts: &Facts, checkpoint: Checkpoint) -> HashRingStatus {
     let (published, Facts { report, copies, .. }) = (&decision.ring, facts);
-    let document = published.ring.document();
+    let document = &published.document;
     let members = document.roster().count();
     let up = document.roster().filter(|member| member.is_up()).count();
     let conditions = conditions::of_ring(input, decision, facts);
@@ -135,7 +137,7 @@ fn of(input: &Input, decision: &Decision, facts: &Facts, checkpoint: Checkpoint)
             least_possible: percent(change.least_copies),
             primaries_moved: percent(change.primaries_moved),
         }),
-        ownership: (members > 0).then(|| ownership(&published.ring, report)),
+        ownership: (members > 0).then(|| ownership(document, report)),
         rebalance: facts.left.map(|distance| Progress {
             remaining: percent(distance.share),
             steps_left: distance.steps as i32,
@@ -161,8 +163,8 @@ fn of(input: &Input, decision: &Decision, facts: &Facts, checkpoint: Checkpoint)
     }
 }
 
-fn ownership(ring: &Ring, report: &Report) -> Ownership {
-    let mut listed: Vec<_> = ring.members().iter().zip(&report.members).collect();
+fn ownership(document: &Document, report: &Report) -> Ownership {
+    let mut listed: Vec<_> = document.members.iter().zip(&report.members).collect();
     if listed.len() > LISTED {
         listed.sort_by(|left, right| {
             left.0

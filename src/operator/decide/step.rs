@@ -147,7 +147,7 @@ impl Turn<'_> {
                 false => plan::goal(input, self.survey) != step.notes.planned_for,
             },
             interval_passed: self.timers.interval.is_over() && relies_on_interval(input, document),
-            fenced: confirmed::fenced(input, previous.ring.document(), document),
+            fenced: confirmed::fenced(input, &previous.document, document),
             fetched: confirmed::fetched(input, document),
         };
         match evidence.event(document) {

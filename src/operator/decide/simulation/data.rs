@@ -7,8 +7,8 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 
-use super::INTERVAL;
 use super::cluster::Cluster;
+use super::{INTERVAL, ring_of};
 use crate::api::annotations;
 use crate::api::confirmations::{Confirmations, Subject};
 use crate::handoff::{Duties, Fetch};
@@ -92,16 +92,8 @@ impl Data {
         self.rings.last().map(|(_, ring)| ring.clone())
     }
 
-    pub(super) fn publish(
-        &mut self,
-        Published {
-            ring,
-            mut memory,
-            notes,
-        }: Published,
-        now: Moment,
-        cluster: &Cluster,
-    ) {
+    pub(super) fn publish(&mut self, published: Published, now: Moment, cluster: &Cluster) {
+        let (ring, notes, mut memory) = (ring_of(&published), published.notes, published.memory);
         if ring.members().is_empty() {
             return;
         }

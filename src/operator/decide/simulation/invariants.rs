@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::INTERVAL;
+use super::{INTERVAL, ring_of};
 use crate::api::Settings;
 use crate::api::spec::Mode;
 use crate::membership::{Moment, Observations, Workload, ordinal};
@@ -32,12 +32,12 @@ pub(super) struct Witness {
 
 impl Witness {
     pub(super) fn check(&mut self, pass: &Pass, coverage: &mut Coverage) {
-        let new = &pass.next.ring;
+        let new = &ring_of(pass.next);
         check_health(pass);
         check_epoch(pass, coverage);
-        if let Some(old) = pass
+        if let Some(old) = &pass
             .previous
-            .map(|previous| &previous.ring)
+            .map(ring_of)
             .filter(|old| !old.members().is_empty())
         {
             assert!(
@@ -77,12 +77,7 @@ impl Witness {
 
     fn check_removals(&self, pass: &Pass, old: &Ring, coverage: &mut Coverage) {
         let Pass { seen, next, .. } = pass;
-        let staying = |name: &str| {
-            next.ring
-                .document()
-                .roster()
-                .any(|member| member.name == name)
-        };
+        let staying = |name: &str| next.document.roster().any(|member| member.name == name);
         let (workload, size) = seen.sizes.first_key_value().unwrap();
         let deliberate = |member: &Member| {
             let pod = seen.pods.get(&member.name);
@@ -107,12 +102,11 @@ impl Witness {
             .collect();
         let down = failed.len()
             + next
-                .ring
-                .document()
+                .document
                 .roster()
                 .filter(|member| !member.is_up())
                 .count();
-        let outage = down > 1 && down * 4 > failed.len() + next.ring.document().roster().count();
+        let outage = down > 1 && down * 4 > failed.len() + next.document.roster().count();
         *coverage.entry("outage").or_default() += usize::from(outage);
         for member in failed {
             assert!(
@@ -131,7 +125,7 @@ impl Witness {
     }
 
     fn check_movement(&mut self, pass: &Pass, old: &Ring, coverage: &mut Coverage) {
-        let (new, settings) = (&pass.next.ring, pass.settings);
+        let (new, settings) = (&ring_of(pass.next), pass.settings);
         let phase = |ring: &Ring| {
             ring.document()
                 .handoff
@@ -239,10 +233,7 @@ fn serves(seen: &Observations, name: &str) -> bool {
 
 /// Routers tell rings apart by their epochs, whatever the clocks say.
 fn check_epoch(pass: &Pass, coverage: &mut Coverage) {
-    let Some((old, new)) = pass
-        .previous
-        .map(|it| (it.ring.document(), pass.next.ring.document()))
-    else {
+    let Some((old, new)) = pass.previous.map(|it| (&it.document, &pass.next.document)) else {
         return;
     };
     let same = old.table == new.table && old.handoff == new.handoff && old.missing == new.missing;
@@ -254,8 +245,8 @@ fn check_epoch(pass: &Pass, coverage: &mut Coverage) {
 /// Health and addresses are never held back, whatever ownership is waiting for, except of a member
 /// that lacks copies.
 fn check_health(pass: &Pass) {
-    let lacking = pass.next.ring.document().members_missing_copies();
-    for (id, member) in (0..).zip(pass.next.ring.members()) {
+    let lacking = pass.next.document.members_missing_copies();
+    for (id, member) in (0..).zip(&pass.next.document.members) {
         if lacking.contains(&id) && member.address.is_none() && !member.is_up() {
             continue;
         }
@@ -279,7 +270,7 @@ pub(super) fn check_resize(
     coverage: &mut Coverage,
 ) {
     let holders = published
-        .map(|published| steps::in_use(published.ring.document()))
+        .map(|published| steps::in_use(&published.document))
         .unwrap_or_default();
     for number in to..from {
         assert!(

@@ -22,7 +22,7 @@ use crate::api::{HashRingSpec, HashRingStatus, Settings};
 use crate::membership::{Labels, Moment, Observations};
 use crate::operator::published::{Contents, Published};
 use crate::placement::tests::{assert_balanced, assert_spread};
-use crate::ring::Member;
+use crate::ring::{Member, Ring};
 use cluster::Cluster;
 use data::Data;
 
@@ -51,6 +51,10 @@ struct Simulation {
     data: Data,
     /// How often each interesting thing happened.
     coverage: BTreeMap<&'static str, usize>,
+}
+
+fn ring_of(published: &Published) -> Ring {
+    Ring::new(published.document.clone()).unwrap()
 }
 
 impl Simulation {
@@ -290,10 +294,7 @@ impl Simulation {
         else {
             return;
         };
-        let (document, lost) = (
-            published.ring.document(),
-            published.ring.document().lost_ranges(),
-        );
+        let (document, lost) = (&published.document, published.document.lost_ranges());
         for (id, Member { name, .. }) in (0..).zip(&document.members) {
             if self.cluster.pod(name).is_none() {
                 self.cluster.lost_members.push(name.clone());
@@ -329,7 +330,7 @@ impl Simulation {
             }
             self.now = self.deadline.unwrap_or(self.now);
         }
-        let ring = self.published().unwrap().ring;
+        let ring = ring_of(&self.published().unwrap());
         assert!(
             ring.document().missing.is_empty(),
             "{:?}",

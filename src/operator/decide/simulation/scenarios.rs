@@ -35,7 +35,7 @@ fn settled(mode: &str, pods: u32, overrides: Value) -> Simulation {
 
 impl Simulation {
     fn ring(&self) -> Ring {
-        self.published().unwrap().ring
+        super::ring_of(&self.published().unwrap())
     }
 
     fn state(&self) -> State {
