@@ -56,6 +56,9 @@ pub(crate) struct HashRingStatus {
     /// With `spec.scale`: the StatefulSet's pod selector, for autoscalers.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub selector: Option<String>,
+    /// The installation of the operator that manages the ring, as the namespace and name of its Lease.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub operator: Option<String>,
     /// Ready, Degraded, Reconciling and Stalled.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[x_kube(merge_strategy = ListMerge::Map(vec!["type".into()]))]

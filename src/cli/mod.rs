@@ -99,6 +99,7 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
+    crate::process::proxy::drop_unreadable_exemptions();
     let Err(error) = run(parse().command) else {
         return ExitCode::SUCCESS;
     };

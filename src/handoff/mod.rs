@@ -24,7 +24,7 @@ mod tests;
 
 use crate::placement::steps;
 use crate::ring::{Document, Handoff, MemberId, Phase, Transfer};
-pub(crate) use copies::Copies;
+pub(crate) use copies::{Copies, OwnerSets};
 pub(crate) use duties::{Duties, Fetch};
 pub(crate) use evidence::{Evidence, Wait};
 

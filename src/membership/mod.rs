@@ -187,7 +187,7 @@ pub(crate) fn survey_list(
     }
 }
 
-fn with_health(member: &Member, now: &Member) -> Member {
+pub(crate) fn with_health(member: &Member, now: &Member) -> Member {
     Member {
         address: now.address.clone(),
         state: now.state,

@@ -45,7 +45,8 @@ pub(super) struct Metrics {
     leader: Gauge,
     reconciles: Counters,
     writes: Counters,
-    watch_errors: Counters,
+    watch_errors: Family<[(&'static str, String); 1], Counter>,
+    watched: Family<[(&'static str, String); 1], Gauge>,
     duration: Histogram,
     rings: Arc<Rings>,
 }
@@ -53,7 +54,7 @@ pub(super) struct Metrics {
 #[derive(Debug, Default)]
 struct Rings(Mutex<BTreeMap<Key, RingSample>>);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct RingSample {
     gauges: [f64; RING_GAUGES.len()],
     conditions: [bool; CONDITIONS.len()],
@@ -69,7 +70,8 @@ impl Metrics {
             leader: Gauge::default(),
             reconciles: Counters::default(),
             writes: Counters::default(),
-            watch_errors: Counters::default(),
+            watch_errors: Family::default(),
+            watched: Family::default(),
             duration: Histogram::new(exponential_buckets(0.001, 2.0, 15)),
             rings: Arc::default(),
         };
@@ -113,6 +115,11 @@ impl Metrics {
             "Failed lists and watches",
             metrics.watch_errors.clone(),
         );
+        own.register(
+            "namespace_watched",
+            "For each --watch-namespace, 1 while all that its rings need is being watched",
+            metrics.watched.clone(),
+        );
         registry.register_collector(Box::new(metrics.rings.clone()));
         (Arc::new(metrics), registry)
     }
@@ -131,10 +138,18 @@ impl Metrics {
         self.writes.get_or_create(&[("resource", resource)]).inc();
     }
 
-    pub(super) fn watch_errors(&self, resource: &'static str) -> Counter {
-        self.watch_errors
-            .get_or_create(&[("resource", resource)])
-            .clone()
+    pub(super) fn watch_errors(&self, resource: &str) -> Counter {
+        (self
+            .watch_errors
+            .get_or_create(&[("resource", resource.into())]))
+        .clone()
+    }
+
+    pub(super) fn watched(&self, namespace: &str, is_watched: bool) {
+        (self
+            .watched
+            .get_or_create(&[("ring_namespace", namespace.into())]))
+        .set(is_watched.into());
     }
 
     pub(super) fn record(&self, ring: &Key, status: &HashRingStatus, gauges: Gauges) {
@@ -173,13 +188,15 @@ impl Metrics {
 impl Drop for Term<'_> {
     fn drop(&mut self) {
         self.0.leader.set(0);
+        self.0.watched.clear();
         self.0.rings.0.lock().clear();
     }
 }
 
 impl Collector for Rings {
     fn encode(&self, mut encoder: DescriptorEncoder) -> std::fmt::Result {
-        let rings = self.0.lock();
+        // A copy, so that no ring waits for the encoding.
+        let rings = self.0.lock().clone();
         for (index, (name, help)) in RING_GAUGES.into_iter().enumerate() {
             let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
             for (key, sample) in rings.iter() {

@@ -5,29 +5,37 @@
 //! ```
 //!
 //! The Lease only saves duplicate work. Safety comes from every write being conditional on what
-//! was read.
+//! was read. The Lease and the probes have the main thread to themselves.
 
+mod background;
 mod decide;
 pub(crate) mod history;
 mod lease;
 mod metrics;
 mod observe;
+mod overlap;
+mod planner;
+mod publish;
 pub(crate) mod published;
+mod queues;
 mod reconcile;
 mod recover;
 mod refresh;
+mod turns;
+mod vitals;
 mod watch;
 mod workers;
 mod write;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use clap::ArgAction;
 use kube::Client;
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::api::duration;
 use crate::process::cluster::{ClusterOptions, object_name};
@@ -35,6 +43,8 @@ use crate::process::logging::{self, LogFormat};
 use crate::process::{self, admin, shutdown};
 use lease::Elector;
 use metrics::Metrics;
+use queues::Queues;
+use vitals::Vitals;
 use watch::World;
 
 #[derive(Clone, Debug, clap::Args)]
@@ -70,6 +80,16 @@ pub(crate) struct Options {
     cluster: ClusterOptions,
 }
 
+impl Options {
+    /// `None` stands for all.
+    fn namespaces(&self) -> Vec<Option<&str>> {
+        match self.watch_namespace.as_slice() {
+            [] => vec![None],
+            listed => listed.iter().map(|name| Some(name.as_str())).collect(),
+        }
+    }
+}
+
 fn lease_duration(text: &str) -> Result<Duration, String> {
     duration::parse(text).and_then(|length| {
         if length.as_secs() < 1 {
@@ -84,78 +104,90 @@ fn lease_duration(text: &str) -> Result<Duration, String> {
 struct Context {
     client: Client,
     options: Options,
+    /// This replica, and the installation that it is part of.
     identity: String,
+    installation: String,
     clock: decide::Clock,
     metrics: Arc<Metrics>,
+    vitals: Arc<Vitals>,
+    /// For reading a ring and deciding on it, and for the jobs that a decision asks for.
+    passes: Queues,
+    jobs: Queues,
     world: Mutex<World>,
 }
 
 pub(crate) fn run(options: Options) -> anyhow::Result<()> {
     logging::start(options.log_format);
-    process::runtime(2)?.block_on(serve(options))
+    let (control, rings) = (process::runtime(1)?, process::runtime(2)?);
+    let result = control.block_on(serve(options, rings.handle()));
+    // A plan that is being worked out must not hold up the exit.
+    rings.shutdown_background();
+    control.shutdown_background();
+    result
 }
 
-async fn serve(mut options: Options) -> anyhow::Result<()> {
+async fn serve(mut options: Options, rings: &Handle) -> anyhow::Result<()> {
     let shutdown = shutdown::on_signal()?;
     options.cluster.namespace = options
         .cluster
         .namespace
         .or_else(|| std::env::var("POD_NAMESPACE").ok());
-    let client = options
-        .cluster
-        .impatient_client(watch::LONGEST_SILENCE)
-        .await?;
+    // A client's connections run on the runtime that made it.
+    let cluster = options.cluster.clone();
+    let lease_client = cluster.client().await?;
+    let client = rings.spawn(async move { cluster.impatient_client(watch::LONGEST_SILENCE).await });
+    let client = client.await??;
     let identity = options
         .identity
         .clone()
         .unwrap_or_else(|| format!("hashring-{}-{}", std::process::id(), decide::now().0));
-    let (metrics, registry) = Metrics::new();
+    let ((metrics, registry), vitals) = (Metrics::new(), Arc::new(Vitals::default()));
+    let (live, ready) = (vitals.clone(), vitals.clone());
+    admin::start(
+        options.admin_listen,
+        registry,
+        move || live.unhealthy(),
+        move || ready.unready(),
+    )?;
 
-    // A standby is ready once it has reached the Lease, and a leader once its caches are full.
-    let ready = Arc::new(AtomicBool::new(false));
-    let readiness = ready.clone();
-    let unready =
-        move || (!readiness.load(Ordering::Relaxed)).then_some("waiting for the API server");
-    admin::start(options.admin_listen, registry, unready).await?;
-
-    let mut elector = options.leader_election.then(|| {
+    let mut elector = (options.leader_election).then(|| {
         Elector::new(
-            &client,
+            &lease_client,
             &options.lease_name,
             &identity,
             options.lease_duration,
         )
     });
+    let (passes, jobs) = (Queues::new(2), Queues::new(1));
     let terms = async {
         loop {
             if let Some(elector) = &mut elector {
-                elector
-                    .acquire(|| ready.store(true, Ordering::Relaxed))
-                    .await;
+                elector.acquire(|| vitals.stand_by()).await;
             }
             tracing::info!(%identity, "leading");
-            ready.store(false, Ordering::Relaxed);
+            vitals.begin_term();
             let _term = metrics.begin_term();
             // Each term starts from empty caches, so nothing from before a lapse is acted on.
             let context = Context {
                 client: client.clone(),
                 options: options.clone(),
                 identity: identity.clone(),
+                installation: format!("{}/{}", client.default_namespace(), options.lease_name),
                 clock: decide::Clock::of_new_term(),
                 metrics: metrics.clone(),
+                vitals: vitals.clone(),
+                passes: passes.clone(),
+                jobs: jobs.clone(),
                 world: Mutex::default(),
             };
-            let lapse = async {
-                match &mut elector {
-                    Some(elector) => elector.hold().await,
-                    None => std::future::pending().await,
-                }
-            };
-            tokio::select! {
-                biased;
-                () = lapse => tracing::warn!("lost the lease"),
-                () = workers::lead(Arc::new(context), || ready.store(true, Ordering::Relaxed)) => {}
+            // Should this task die, its heartbeat stops and the liveness probe fails.
+            let _work = AbortOnDropHandle::new(rings.spawn(workers::lead(Arc::new(context))));
+            match &mut elector {
+                Some(elector) => elector.hold().await,
+                None => std::future::pending().await,
             }
+            tracing::warn!("lost the lease");
+            vitals.stand_by();
         }
     };
     shutdown.run_until_cancelled(terms).await;

@@ -165,18 +165,21 @@ impl Observer<'_> {
             .chain(remembered)
             .collect();
         let size = |workload: &Workload| {
-            let found = match workload {
-                Workload::StatefulSet(name) => self
-                    .world
-                    .stateful_sets
-                    .read(&self.ring.sibling(name), self.reader),
-                Workload::Deployment(name) => self
-                    .world
-                    .deployments
-                    .read(&self.ring.sibling(name), self.reader),
-                Workload::Disposable => None,
+            let (world, sibling) = (&mut *self.world, |name: &str| self.ring.sibling(name));
+            let size = match workload {
+                Workload::StatefulSet(name) => {
+                    world
+                        .stateful_sets
+                        .read(&sibling(name), self.reader)?
+                        .value
+                        .size
+                }
+                Workload::Deployment(name) => {
+                    world.deployments.read(&sibling(name), self.reader)?.value.0
+                }
+                Workload::Disposable => return None,
             };
-            Some((workload.clone(), found?.value.size))
+            Some((workload.clone(), size))
         };
         seen.sizes = workloads.into_iter().filter_map(size).collect();
     }
@@ -201,9 +204,10 @@ impl Observer<'_> {
     }
 
     fn claims(&mut self, seen: &mut Observations, previous: Option<&Published>) {
-        let claims = &mut self.world.claims;
         let names: BTreeSet<&String> = seen.pods.values().flat_map(|pod| &pod.claims).collect();
-        seen.claims_forbidden = !names.is_empty() && claims.is_forbidden(&self.ring.namespace);
+        seen.claims_forbidden =
+            !names.is_empty() && !self.world.may_read_claims(&self.ring.namespace);
+        let claims = &mut self.world.claims;
         let claim = |name: &String| {
             let found = claims.read(&self.ring.sibling(name), self.reader)?;
             Some((name.clone(), *found.value))

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use k8s_openapi::api::core::v1::ConfigMap;
 use tokio::sync::Notify;
 
 use super::decide::Problem;
@@ -14,7 +13,6 @@ use super::write::Writer;
 use crate::api::spec::Mode;
 use crate::api::{RING_LABEL, Settings};
 use crate::placement;
-use crate::process::cluster::call;
 use crate::ring;
 
 /// A ring's storage, as found.
@@ -27,7 +25,16 @@ pub(super) struct Found {
     pub is_live: bool,
 }
 
+/// The work of reading and writing it, as the members of a ring that would take as much.
+fn size_of(stored: Option<&StoredRing>) -> usize {
+    stored.map_or(0, |stored| stored.contents.ring.len() / 512)
+}
+
 impl Found {
+    pub(super) fn size(&self) -> usize {
+        size_of(self.stored.as_deref())
+    }
+
     /// What an earlier HashRing of this name left behind, if this one cannot carry on from it.
     /// A ConfigMap without an owner was put there on purpose, so it is not that.
     pub(super) fn misfit(&self, ring: &RingResource, settings: &Settings) -> Option<&Published> {
@@ -57,11 +64,11 @@ pub(super) struct Recovery {
 impl Recovery {
     pub(super) async fn find(
         &mut self,
-        writer: &Writer<'_>,
+        writer: &Writer,
         key: Key,
         reader: &Arc<Notify>,
     ) -> Result<Found, Failure> {
-        let Writer { context, ring } = writer;
+        let Writer { context, ring, .. } = writer;
         let (cached, mut history) = {
             let mut world = context.world.lock();
             (
@@ -73,9 +80,11 @@ impl Recovery {
         let stored = match cached {
             Some(cached) => Some(cached.value),
             // It may exist without our label.
-            None => call(writer.api::<ConfigMap>().get_opt(&key.name))
+            None => writer
+                .objects()
+                .get(&key.name)
                 .await?
-                .map(|found| Versioned::of(found).value),
+                .map(|found| found.value),
         };
         stored
             .iter()
@@ -95,8 +104,10 @@ impl Recovery {
         let live = stored
             .clone()
             .filter(|stored| stored.intact && Some(stored.contents.serial()) >= newest);
+        let size = size_of(stored.as_deref());
+        let read = |live: Arc<StoredRing>| move || first_readable([&live.contents]);
         if let Some(live) = live
-            && let Some(previous) = first_readable([&live.contents])?
+            && let Some(previous) = context.passes.run(size, read(live.clone())).await??
         {
             let is_live = live.ownership.is_controlled_by(&ring.value.uid);
             self.last_intact = Some((ring.value.uid.clone(), live)).filter(|_| is_live);
@@ -110,17 +121,19 @@ impl Recovery {
         }
 
         let recorded = history::fetch(&context.client, &ring.key.namespace, &ring.key.name).await?;
-        let intact = remembered
-            .iter()
-            .chain(stored.iter().filter(|stored| stored.intact));
-        let mut copies: Vec<&Contents> = intact
-            .map(|stored| &stored.contents)
-            .chain(&recorded)
-            .collect();
-        copies.sort_by_key(|contents| std::cmp::Reverse(contents.serial()));
-        // An edited ring that still reads is better than none: its checksum vouches for the ownership.
-        copies.extend(stored.iter().map(|stored| &stored.contents));
-        let previous = first_readable(copies)?.map(Arc::new);
+        let edited = stored.clone();
+        let best_copy = move || {
+            let intact = remembered
+                .iter()
+                .chain(edited.iter().filter(|stored| stored.intact));
+            let mut copies: Vec<&Contents> =
+                intact.map(|it| &it.contents).chain(&recorded).collect();
+            copies.sort_by_cached_key(|contents| std::cmp::Reverse(contents.serial()));
+            // An edited ring that still reads is better than none: its checksum vouches for the ownership.
+            copies.extend(edited.iter().map(|stored| &stored.contents));
+            first_readable(copies)
+        };
+        let previous = context.passes.run(size, best_copy).await??.map(Arc::new);
         Ok(Found {
             key,
             stored,
@@ -145,7 +158,7 @@ fn check_ours(stored: &StoredRing, ring: &str, resource: &RingResource) -> Resul
     {
         return Ok(());
     }
-    let name = stored.metadata.name.as_deref().unwrap_or_default();
+    let name = &stored.metadata.name;
     let message = format!(
         "ConfigMap {name:?} exists and is not this ring's, so it is left alone; delete it, or recreate the ring with another spec.configMapName. A ConfigMap with no owner and the label {RING_LABEL}={ring} is adopted"
     );

@@ -1,91 +1,130 @@
 //! A task for each ring, so that none waits for another's retries.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::Semaphore;
-use tokio::task::{AbortHandle, JoinSet};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, interval, sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::reconcile::Reconciler;
-use super::watch::{self, Key};
+use super::turns::Turns;
+use super::watch::{self, Coverage, Key};
 use super::{Context, decide};
 use crate::process::backoff::Backoff;
+use crate::process::cluster::CallError;
+use crate::process::supervise;
 
-/// Bounds memory, and the load on the API server.
-const CONCURRENT_RECONCILES: usize = 8;
 /// Every ring is looked at this often even if nothing wakes it.
 const RESYNC: Duration = Duration::from_secs(600);
+const HEARTBEAT: Duration = Duration::from_millis(250);
 
-/// Runs until it is dropped, which ends every task. No ring is touched before all caches are full.
-pub(super) async fn lead(context: Arc<Context>, on_synced: impl FnOnce()) {
-    let mut tasks = JoinSet::new();
-    watch::start(&context, &mut tasks).await;
-    tracing::info!("caches are in sync");
-    on_synced();
+/// A change to a ring that routers are using does not queue behind new rings, timers and retries.
+struct Lanes {
+    changes: Turns,
+    others: Turns,
+}
 
-    let population = context.world.lock().rings.population.clone();
-    let turns = Arc::new(Semaphore::new(CONCURRENT_RECONCILES));
-    let mut workers = HashMap::<Key, AbortHandle>::new();
-    let mut resync = tokio::time::interval_at(Instant::now() + RESYNC, RESYNC);
+/// Runs until it is dropped, which ends every task.
+pub(super) async fn lead(context: Arc<Context>) {
+    let (sender, mut population) = mpsc::unbounded_channel();
+    context.world.lock().rings.population = Some(sender);
+    let mut watches = JoinSet::new();
+    watch::start(&context, &mut watches);
+
+    let lanes = Arc::new(Lanes {
+        changes: Turns::new(),
+        others: Turns::new(),
+    });
+    let mut workers = HashMap::new();
+    let (mut heartbeat, mut pruning) = (interval(HEARTBEAT), interval(RESYNC));
     loop {
-        let rings: HashSet<Key> = context.world.lock().rings.keys().cloned().collect();
-        for (key, worker) in
-            workers.extract_if(|key, worker| !rings.contains(key) || worker.is_finished())
-        {
-            worker.abort();
-            context.metrics.forget(&key);
-        }
-        for key in rings {
-            workers
-                .entry(key.clone())
-                .or_insert_with(|| tasks.spawn(work(context.clone(), key, turns.clone())));
-        }
-        while tasks.try_join_next().is_some() {}
         tokio::select! {
-            () = population.notified() => {}
-            _ = resync.tick() => context.world.lock().wake_all(),
+            Some(key) = population.recv() => {
+                if !context.world.lock().rings.contains(&key) {
+                    workers.remove(&key);
+                    context.metrics.forget(&key);
+                    continue;
+                }
+                let (context, lanes) = (context.clone(), lanes.clone());
+                workers.entry(key.clone()).or_insert_with(|| {
+                    let task = async move {
+                        let name = format!("ring {}/{}", key.namespace, key.name);
+                        supervise(&name, || work(&context, &key, &lanes)).await;
+                    };
+                    AbortOnDropHandle::new(tokio::spawn(task))
+                });
+            }
+            _ = heartbeat.tick() => report_coverage(&context),
+            _ = pruning.tick() => context.world.lock().prune(),
         }
     }
 }
 
-async fn work(context: Arc<Context>, key: Key, turns: Arc<Semaphore>) {
+/// This needs an async thread and the caches' lock, as every ring does, so it shows that they can work.
+fn report_coverage(context: &Context) {
+    let mut is_any_watched = false;
+    for namespace in context.options.namespaces() {
+        let is_watched = context.world.lock().coverage(namespace) == Coverage::Complete;
+        is_any_watched |= is_watched;
+        if let Some(namespace) = namespace {
+            context.metrics.watched(namespace, is_watched);
+        }
+    }
+    context.vitals.beat(is_any_watched);
+}
+
+async fn work(context: &Arc<Context>, key: &Key, lanes: &Lanes) {
     let mut reconciler = Reconciler::new(context.clone(), key.clone());
-    let mut backoff = Backoff::default();
+    let (wake, mut backoff) = (reconciler.wake.clone(), Backoff::default());
+    let mut has_changed = false;
     loop {
-        let turn = turns.acquire().await;
-        let started = Instant::now();
-        // Boxed, so that a thousand idle rings do not each hold room for a pass.
-        let result = Box::pin(reconciler.reconcile()).await;
-        drop(turn);
-        match result {
+        let turn = match reconciler.is_in_use {
+            true if has_changed => lanes.changes.next().await,
+            true => tokio::select! {
+                turn = lanes.others.next() => turn,
+                () = wake.notified() => lanes.changes.next().await,
+            },
+            false => lanes.others.next().await,
+        };
+        let (started, patience) = (Instant::now(), turn.patience);
+        let result = turn.run(reconciler.reconcile(patience)).await;
+        let error = result
+            .as_ref()
+            .map_or_else(Some, |pass| pass.error.as_ref());
+        record(context, key, error, started.elapsed());
+        has_changed = match result {
             Ok(pass) => {
-                context.metrics.reconciled("ok", started.elapsed());
                 backoff.reset();
                 if let Some(members) = pass.published_members {
                     sleep(pause_after_publishing(members)).await;
                 }
-                let until_deadline = pass
+                let wait = pass
                     .deadline
                     .map_or(RESYNC, |deadline| deadline.since(decide::now()));
-                let _ = timeout(until_deadline.min(RESYNC), reconciler.wake.notified()).await;
+                timeout(wait.min(RESYNC), wake.notified()).await.is_ok()
             }
             Err(error) => {
-                // Losing a race is routine: the next pass starts from what the winner wrote.
-                let lost_race = error.is_conflict() || error.is_not_found();
-                context.metrics.reconciled(
-                    if lost_race { "conflict" } else { "error" },
-                    started.elapsed(),
-                );
-                if !lost_race {
-                    tracing::warn!(namespace = %key.namespace, ring = %key.name, %error, "cannot reconcile; will retry");
-                }
                 let wait = backoff.next_wait();
-                sleep(if lost_race { wait / 8 } else { wait }).await;
+                sleep(if error.is_lost_race() { wait / 8 } else { wait }).await;
+                error.is_lost_race()
             }
-        }
+        };
     }
+}
+
+fn record(context: &Context, key: &Key, error: Option<&CallError>, took: Duration) {
+    let result = match error {
+        None => "ok",
+        Some(error) if error.is_lost_race() => "conflict",
+        Some(error) => {
+            tracing::warn!(namespace = %key.namespace, ring = %key.name, %error, "cannot reconcile; will retry");
+            "error"
+        }
+    };
+    context.metrics.reconciled(result, took);
 }
 
 /// The first change is published at once, and those that follow it closely share a write. Every

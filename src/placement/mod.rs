@@ -12,7 +12,8 @@ pub(crate) mod tests;
 use std::collections::{BTreeSet, HashMap};
 
 use crate::ring::{
-    self, Algorithm, Document, MAX_MEMBERS, Member, MemberId, Missing, Policy, Ring, Scheme, Spread,
+    self, Algorithm, Document, MAX_MEMBERS, Member, MemberId, Missing, Policy, Ring, Scheme,
+    Spread, Table,
 };
 pub(crate) use size::CONFIG_MAP_BYTES;
 
@@ -83,7 +84,7 @@ impl Request<'_> {
     }
 
     /// The roster, the drained, and the leavers that are `still_needed`, in the order of the document.
-    fn listing(&self, still_needed: impl Fn(&Member) -> bool) -> Vec<Member> {
+    pub(crate) fn listing(&self, still_needed: impl Fn(&Member) -> bool) -> Vec<Member> {
         let has_table = self.scheme.algorithm.has_table();
         let listed = |member: &&Member| {
             !member.leaving
@@ -104,9 +105,17 @@ pub(crate) fn settle(request: Request, previous: &Ring) -> Result<Ring, Refusal>
 
 /// Like [`settle`], but with the revision and the last change left as they were.
 pub(crate) fn target(request: Request, previous: &Document) -> Result<Document, Refusal> {
+    Ok(target_with(request, previous, table(request, previous)?))
+}
+
+/// The costly part of a target, for the algorithms that have a table. Health has no bearing on it.
+pub(crate) fn table(request: Request, previous: &Document) -> Result<Option<Table>, Refusal> {
     check(request, previous)?;
-    let members = request.listing(|_| false);
-    let ranges = size::ranges(request, previous)?;
+    let (members, ranges) = (request.listing(|_| false), size::ranges(request, previous)?);
+    Ok(ranges.map(|ranges| balanced::place(request.scheme, &members, ranges, previous)))
+}
+
+pub(crate) fn target_with(request: Request, previous: &Document, table: Option<Table>) -> Document {
     let target = Document {
         name: previous.name.clone(),
         revision: previous.revision,
@@ -116,11 +125,11 @@ pub(crate) fn target(request: Request, previous: &Document) -> Result<Document, 
         last_change: previous.last_change.clone(),
         fencing: previous.fencing,
         handoff: None,
-        table: ranges.map(|ranges| balanced::place(request.scheme, &members, ranges, previous)),
+        table,
         missing: Missing::new(),
-        members,
+        members: request.listing(|_| false),
     };
-    Ok(with_holders_of(previous, target))
+    with_holders_of(previous, target)
 }
 
 /// Placement knows only owners, so what is known of their data carries over.

@@ -123,6 +123,12 @@ impl Report {
         report
     }
 
+    /// For the same ring, with its members as they are now.
+    pub(crate) fn with_health(mut self, members: &[Member]) -> Self {
+        self.zones = zones(members, &self.members);
+        self
+    }
+
     /// Balance is a matter of ownership, but an owner holds and leads only what it has.
     fn count_only_holders(&mut self, document: &Document) {
         let share = 1.0 / document.table.as_ref().map_or(1, |table| table.ranges()) as f64;

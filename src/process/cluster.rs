@@ -3,12 +3,17 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Context;
-use kube::config::{KubeConfigOptions, Kubeconfig};
+use anyhow::{Context, bail};
+use kube::config::{KubeConfigOptions, Kubeconfig, KubeconfigError};
 use kube::{Client, Config};
+
+use super::proxy;
 
 /// kube sets no read timeout, so every call gets this one.
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A refusal can quote the whole object.
+const MOST_MESSAGE_BYTES: usize = 512;
 
 /// kubectl's flags for choosing a cluster and a namespace.
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -39,18 +44,21 @@ impl ClusterOptions {
     }
 
     async fn config(&self) -> anyhow::Result<Config> {
-        let choice = KubeConfigOptions {
-            context: self.context.clone(),
-            ..Default::default()
-        };
-        let mut config = match (&self.kubeconfig, &self.context) {
-            (Some(path), _) => {
-                Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &choice).await?
-            }
-            (None, Some(_)) => Config::from_kubeconfig(&choice).await?,
-            (None, None) => Config::infer().await.ok().context(
-                "found no usable cluster credentials; pass --kubeconfig or set KUBECONFIG",
-            )?,
+        let is_chosen = self.kubeconfig.is_some() || self.context.is_some();
+        let in_pod = std::env::var_os("KUBERNETES_SERVICE_HOST").is_some();
+        let mut config = match self.config_from_file().await {
+            Ok(config) => config,
+            Err(error) if is_chosen => return Err(error),
+            Err(error) => match Config::incluster() {
+                Ok(config) => config,
+                Err(_) if has_kubeconfig() => return Err(error),
+                Err(error) if in_pod => Err(error).context(
+                    "cannot read the pod's credentials; is automountServiceAccountToken off?",
+                )?,
+                Err(_) => bail!(
+                    "found no usable cluster credentials; pass --kubeconfig or set KUBECONFIG"
+                ),
+            },
         };
         if let Some(namespace) = &self.namespace {
             config.default_namespace.clone_from(namespace);
@@ -60,6 +68,52 @@ impl ClusterOptions {
         config.default_retry = false;
         Ok(config)
     }
+
+    async fn config_from_file(&self) -> anyhow::Result<Config> {
+        let file = match &self.kubeconfig {
+            Some(path) => Kubeconfig::read_from(path),
+            None => default_kubeconfig(),
+        };
+        let file = file.context("cannot read the kubeconfig")?;
+        let context = self.context.clone().or(file.current_context.clone());
+        let proxy_url = || {
+            let named = file
+                .contexts
+                .iter()
+                .find(|it| Some(&it.name) == context.as_ref())?;
+            let name = &named.context.as_ref()?.cluster;
+            let named = file.clusters.iter().find(|it| it.name == *name)?;
+            named.cluster.as_ref()?.proxy_url.clone()
+        };
+        let proxy_url = proxy_url();
+        let choice = KubeConfigOptions {
+            context,
+            ..Default::default()
+        };
+        let config = Config::from_custom_kubeconfig(file, &choice).await;
+        let mut config = config.context("cannot use the kubeconfig")?;
+        config.proxy_url = proxy::to(&config.cluster_url, proxy_url)?;
+        Ok(config)
+    }
+}
+
+/// Like kubectl, this skips the files of `KUBECONFIG` that do not exist, unless none does.
+fn default_kubeconfig() -> Result<Kubeconfig, KubeconfigError> {
+    let paths = std::env::var_os("KUBECONFIG").unwrap_or_default();
+    let present: Vec<_> = std::env::split_paths(&paths)
+        .filter(|it| it.exists())
+        .collect();
+    if present.is_empty() {
+        return Kubeconfig::read();
+    }
+    (present.iter()).try_fold(Kubeconfig::default(), |merged, path| {
+        merged.merge(Kubeconfig::read_from(path)?)
+    })
+}
+
+fn has_kubeconfig() -> bool {
+    std::env::var_os("KUBECONFIG").is_some_and(|paths| !paths.is_empty())
+        || std::env::home_dir().is_some_and(|home| home.join(".kube/config").exists())
 }
 
 /// Checks a name from outside, since the client puts it into a request's path as it is.
@@ -91,13 +145,9 @@ impl CallError {
         matches!(self, Self::Refused { code: 409, .. })
     }
 
-    /// For a delete: an object that is already gone is no failure.
-    pub(crate) fn unless_gone(self) -> Result<(), Self> {
-        if self.is_not_found() {
-            Ok(())
-        } else {
-            Err(self)
-        }
+    /// The object is not as it was read, so the next attempt starts from what it is now.
+    pub(crate) fn is_lost_race(&self) -> bool {
+        self.is_conflict() || self.is_not_found()
     }
 
     pub(crate) fn silence() -> Self {
@@ -110,7 +160,8 @@ impl From<kube::Error> for CallError {
         match error {
             kube::Error::Api(status) => Self::Refused {
                 code: status.code,
-                message: status.message,
+                message: status.message[..status.message.floor_char_boundary(MOST_MESSAGE_BYTES)]
+                    .into(),
             },
             other => Self::Unreachable(anyhow::Error::new(other).root_cause().to_string()),
         }
@@ -119,8 +170,10 @@ impl From<kube::Error> for CallError {
 
 /// Makes one call, with a deadline.
 pub(crate) async fn call<T>(
-    request: impl Future<Output = kube::Result<T>>,
+    request: impl Future<Output = Result<T, impl Into<CallError>>>,
 ) -> Result<T, CallError> {
     let answer = tokio::time::timeout(CALL_TIMEOUT, request).await;
-    Ok(answer.map_err(|_| CallError::silence())??)
+    answer
+        .map_err(|_| CallError::silence())?
+        .map_err(Into::into)
 }

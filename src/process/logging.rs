@@ -15,6 +15,10 @@ pub(crate) fn start(format: LogFormat) {
     let filter = EnvFilter::builder()
         .with_default_directive(LevelFilter::INFO.into())
         .from_env_lossy();
+    // kube logs the whole of an answer that it cannot decode, whoever's objects are in it.
+    let filter = (["kube_client::client=error"].iter())
+        .filter_map(|directive| directive.parse().ok())
+        .fold(filter, EnvFilter::add_directive);
     let logs = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(std::io::stderr)

@@ -5,16 +5,23 @@ use std::fmt::Write;
 use super::arcs::Arcs;
 use super::error::require;
 use super::hash::{Hasher, md5_words};
-use super::{Dialect, Error, Member, MemberId, Scheme, spread};
+use super::{Algorithm, Dialect, Error, Member, MemberId, Scheme, spread};
 
 const MAX_POINTS: usize = 1 << 22;
 
+/// How many points such a ring has to hash.
+pub(crate) fn points_in(scheme: &Scheme, members: &[Member]) -> usize {
+    match scheme.algorithm {
+        Algorithm::Classic | Algorithm::Ketama => {
+            (point_counts(scheme, members).into_iter()).fold(0, usize::saturating_add)
+        }
+        _ => 0,
+    }
+}
+
 /// The arcs of a Classic or Ketama ring that has members, and the replicas of each.
 pub(super) fn build(scheme: &Scheme, members: &[Member]) -> Result<Arcs, Error> {
-    let counts = point_counts(scheme, members);
-    let total = counts
-        .iter()
-        .fold(0_usize, |sum, &count| sum.saturating_add(count));
+    let (counts, total) = (point_counts(scheme, members), points_in(scheme, members));
     require!(
         (1..=MAX_POINTS).contains(&total),
         "the ring would have {total} points, and the limit is {MAX_POINTS}; lower vnodes or the weights"
@@ -117,7 +124,6 @@ fn nginx_points(server: &str) -> impl Iterator<Item = u32> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::ring::Algorithm;
 
     fn sizes_with_39_digests(dialect: Dialect) -> Vec<usize> {
         let scheme = Scheme::new(Algorithm::Ketama, dialect);

@@ -10,7 +10,7 @@ use super::error::require;
 use super::{Error, MAX_REPLICAS, MemberId};
 
 /// One range's replicas, the primary first, held without an allocation.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Row {
     ids: [MemberId; MAX_REPLICAS],
     len: u8,

@@ -54,7 +54,7 @@ pub(crate) struct Options {
     #[arg(long, default_value = "127.0.0.1:7070", value_name = "ADDRESS")]
     listen: SocketAddr,
     /// Where /healthz, /readyz and /metrics listen
-    #[arg(long, default_value = "0.0.0.0:7071", value_name = "ADDRESS")]
+    #[arg(long, default_value = "[::]:7071", value_name = "ADDRESS")]
     admin_listen: SocketAddr,
     /// Be ready only once the ring has members. For clients; in a member's own pod it would deadlock
     #[arg(long)]
@@ -120,23 +120,28 @@ async fn serve(options: Options) -> anyhow::Result<()> {
         routes: Router::new(),
     };
     context.current.register(&mut context.metrics);
+    let current = context.current.clone();
     if let Some(ring) = options.ring {
-        let client = options.cluster.client().await?;
-        tokio::spawn(source::api::follow(
-            client,
-            ring,
-            options.config_map,
-            context.current.clone(),
-        ));
+        let (client, config_map) = (options.cluster.client().await?, options.config_map);
+        tokio::spawn(process::supervise("watching the ring", move || {
+            source::api::follow(
+                client.clone(),
+                ring.clone(),
+                config_map.clone(),
+                current.clone(),
+            )
+        }));
     } else if let Some(path) = options.ring_file {
-        tokio::spawn(source::file::follow(path, context.current.clone()));
+        tokio::spawn(process::supervise("reading the ring", move || {
+            source::file::follow(path.clone(), current.clone())
+        }));
     }
 
     lookup_api::mount(&mut context);
     handoffs::mount(&mut context);
     confirm::mount(&mut context, options.cluster);
     web::mount(&mut context);
-    http::start(options.http, &mut context).await?;
+    http::start(options.http, &mut context)?;
     cache::start(options.cache, &mut context).await?;
 
     let Context {
@@ -146,7 +151,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
         metrics,
         routes,
     } = context;
-    let listener = process::listen("lookup", options.listen).await?;
+    let listener = process::listen("lookup", options.listen)?;
     let server =
         axum::serve(listener, routes).with_graceful_shutdown(shutdown.clone().cancelled_owned());
     tasks.spawn(server.into_future());
@@ -160,7 +165,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
         }
         Some(_) => None,
     };
-    admin::start(options.admin_listen, metrics, unready).await?;
+    admin::start(options.admin_listen, metrics, || None, unready)?;
 
     shutdown.cancelled().await;
     tasks.close();

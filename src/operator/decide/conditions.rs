@@ -62,7 +62,7 @@ pub(super) fn of_ring(input: &Input, decision: &Decision, facts: &Facts) -> Vec<
         ),
         when(
             "Degraded",
-            lost.or_else(|| degraded(input, document, facts)),
+            with_troubles(input, lost.or_else(|| degraded(input, document, facts))),
             "Healthy",
         ),
         when(
@@ -118,6 +118,8 @@ fn unusable(decision: &Decision) -> Option<Problem> {
             "Settling",
             "pods are serving, and join once settleTime has passed",
         ))
+    } else if let Some(Waiting::Plan(_)) = decision.waiting {
+        Some(planning())
     } else if document.members.is_empty() {
         Some(Problem::new(
             "NoMembers",
@@ -129,6 +131,21 @@ fn unusable(decision: &Decision) -> Option<Problem> {
             "no member is up; each keeps its ranges",
         ))
     }
+}
+
+/// The keys come first, but a trouble is told whatever else is.
+fn with_troubles(input: &Input, cause: Option<Problem>) -> Option<Problem> {
+    let causes = cause.into_iter().chain(input.troubles.iter().cloned());
+    causes.reduce(|first, next| {
+        Problem::new(
+            first.reason,
+            format!("{}; also, {}", first.message, next.message),
+        )
+    })
+}
+
+fn planning() -> Problem {
+    Problem::new("Planning", "the new owners are being worked out")
 }
 
 fn forming(pods: usize) -> Problem {
@@ -270,6 +287,7 @@ fn reconciling(input: &Input, decision: &Decision, facts: &Facts) -> Option<Prob
         // A pause is what was asked for, and a deploy that waits on this condition must not hang on it.
         Some(Waiting::Unpause | Waiting::Remedy) => return None,
         Some(Waiting::Workload(pods)) => return Some(forming(*pods)),
+        Some(Waiting::Plan(_)) => return Some(planning()),
         Some(Waiting::SettleTime) => (
             "Settling",
             "the members have changed; waiting for settleTime".into(),

@@ -6,6 +6,7 @@ mod conditions;
 mod confirmed;
 mod events;
 mod holders;
+mod jobs;
 mod members;
 mod plan;
 mod scaling;
@@ -27,6 +28,7 @@ use crate::placement::{self, Refusal};
 use crate::ring::{Document, Member, Ring};
 pub(super) use clock::{Clock, micro_time, now};
 pub(super) use events::Event;
+pub(super) use jobs::{Job, Results};
 use step::{Step, Waiting};
 use timers::Timers;
 
@@ -47,6 +49,9 @@ pub(super) struct Input<'a> {
     pub selector: Option<&'a str>,
     /// Something outside the ring that is wrong. It freezes ownership, but not health.
     pub obstacle: Option<&'a Problem>,
+    /// What is wrong with the operator's own work on this ring, though it holds nothing up.
+    pub troubles: &'a [Problem],
+    pub results: &'a Results,
     pub now: Moment,
     pub clock: Clock,
 }
@@ -63,9 +68,14 @@ pub(super) struct Outcome {
     pub confirmations: Option<Labels>,
     /// The size to give `spec.scale`'s StatefulSet.
     pub resize: Option<u32>,
+    /// What has to be worked out before the ring can go further.
+    pub job: Option<Job>,
+    /// Whether the last target may be asked for again.
+    pub needs_target: bool,
     /// When to look again if nothing happens first.
     pub deadline: Option<Moment>,
-    pub gauges: Gauges,
+    /// `None` until the ring has been measured.
+    pub gauges: Option<Gauges>,
 }
 
 /// Figures that status only has as text.
@@ -91,6 +101,13 @@ impl Problem {
             reason,
             message: message.into(),
         }
+    }
+
+    pub(super) fn internal() -> Self {
+        Self::new(
+            "InternalError",
+            "planning failed, which is a bug; see the operator's log",
+        )
     }
 }
 
@@ -120,14 +137,12 @@ pub(super) fn decide(input: &Input) -> Outcome {
         Some(previous) => stages(input, previous),
         None => stages(input, &blank_ring(input)),
     };
-    outcome.unwrap_or_else(|refusal| {
-        stalled(input.status, input.generation, &refusal.into(), input.now)
-    })
+    outcome.unwrap_or_else(|problem| stalled(input.status, input.generation, &problem, input.now))
 }
 
 /// From what is seen to the ring that is published. A pod that joins is wanted by the survey, waits
 /// out the timers, and gets its ranges step by step.
-fn stages(input: &Input, previous: &Published) -> Result<Outcome, Refusal> {
+fn stages(input: &Input, previous: &Published) -> Result<Outcome, Problem> {
     placement::check_carries_over(&previous.document, &input.settings.scheme)?;
     let survey = members::survey(input, previous);
     let timers = Timers::read(input, previous, &survey);
@@ -186,7 +201,8 @@ fn publish(
         epoch,
         ..step.document
     });
-    let document = match moved {
+    // A ring without a table has its revision from the job that placed it.
+    let document = match moved && document.table.is_some() {
         true => placement::succeed(&Ring::new(before.clone())?, document)?.into_document(),
         false => document.check().map(|()| document)?,
     };
@@ -230,8 +246,10 @@ pub(super) fn stalled(
         status: next,
         confirmations: None,
         resize: None,
+        job: None,
+        needs_target: true,
         deadline: None,
-        gauges: Gauges::default(),
+        gauges: Some(Gauges::default()),
     }
 }
 

@@ -1,29 +1,32 @@
 //! From the members to the target, and to the next step towards it.
 
+use std::collections::HashMap;
+
+use super::jobs::{Job, Target};
 use super::step::{Need, Step, Waiting};
 use super::timers::Timers;
-use super::{Input, Notes, fingerprint, roster};
+use super::{Input, Notes, Problem, fingerprint, roster};
 use crate::api::spec::Mode;
 use crate::handoff::Event;
-use crate::membership::Survey;
 use crate::membership::storage::Storage;
+use crate::membership::{Survey, with_health};
+use crate::placement::Request;
 use crate::placement::steps::{self, Route};
-use crate::placement::{self, Refusal};
 use crate::ring::{Document, Member, MemberId};
 
 /// Identifies all that the target depends on.
-pub(super) fn goal(input: &Input, survey: &Survey) -> String {
-    let request = input.settings.request(&survey.wanted, &survey.drained);
-    let order: Vec<&str> = (request.members.iter())
-        .filter(|member| !member.leaving && request.scheme.goes_by_list_order())
+pub(super) fn goal(input: &Input, wanted: &[Member]) -> String {
+    let settings = input.settings;
+    let order: Vec<&str> = (wanted.iter())
+        .filter(|member| !member.leaving && settings.scheme.goes_by_list_order())
         .map(|member| member.name.as_str())
         .collect();
     fingerprint(&(
-        request.scheme,
-        roster(request.members),
+        &settings.scheme,
+        roster(wanted),
         order,
-        request.strict_level,
-        input.settings.service_name(),
+        settings.request(wanted, &Default::default()).strict_level,
+        settings.service_name(),
     ))
 }
 
@@ -33,45 +36,94 @@ pub(super) fn next(
     from: &Step,
     survey: &Survey,
     timers: &Timers,
-) -> Result<Step, Refusal> {
-    let (settings, goal) = (input.settings, goal(input, survey));
-    let is_given_up = |document: &Document, range| is_given_up(input, from, document, range);
-    let ranges = from.document.table.as_ref().map(|table| table.ranges());
-    if goal == from.notes.planned_for && from.document.handoff.is_none() {
+) -> Result<Step, Problem> {
+    let settings = input.settings;
+    if goal(input, &survey.wanted) == from.notes.planned_for && from.document.handoff.is_none() {
         let departed = |member: &Member| member.leaving && !survey.drained.contains(&member.name);
         if from.notes.remaining.is_none() && !from.document.members.iter().any(departed) {
             return Ok(from.clone());
         }
-        let is_urgent = (0..ranges.unwrap_or(0)).any(|range| is_given_up(&from.document, range));
+        let mut ranges = 0..from
+            .document
+            .table
+            .as_ref()
+            .map_or(0, |table| table.ranges());
+        let is_urgent = ranges.any(|range| is_given_up(input, from, &from.document, range));
         if settings.mode == Mode::Paced && !timers.interval.is_over() && !is_urgent {
             return Ok(from.clone().waiting(Waiting::Routers));
         }
     }
 
     let request = settings.request(&survey.wanted, &survey.drained);
+    if let Some(target) = &input.results.target {
+        if target.answers(request, &from.document) {
+            return follow(input, from, request, target, timers);
+        }
+        if let Some(members) = on_the_way(input, from, survey, target) {
+            let request = settings.request(&members, &survey.drained);
+            if target.answers(request, &from.document) {
+                return Ok(
+                    follow(input, from, request, target, timers)?.waiting(Waiting::Plan(None))
+                );
+            }
+        }
+    }
+    let job = Job::place(request, &from.document);
+    Ok(from.clone().waiting(Waiting::Plan(Some(job))))
+}
+
+/// The members of an outdated target, if all that it changes is still wanted. Without this, members
+/// that change faster than they can be placed would keep a ring from ever moving.
+fn on_the_way(input: &Input, from: &Step, survey: &Survey, target: &Target) -> Option<Vec<Member>> {
+    let [current, planned, wanted] =
+        [&survey.current, &target.members, &survey.wanted].map(|it| roster(it));
+    let is_wanted = |name| [current.get(name), wanted.get(name)].contains(&planned.get(name));
+    // A handoff towards an outdated target would be dropped at once.
+    let is_useful = !input.settings.mode.hands_off()
+        && goal(input, &target.members) != from.notes.planned_for
+        && planned != current;
+    if !is_useful || !current.keys().chain(planned.keys()).all(is_wanted) {
+        return None;
+    }
+    let now: HashMap<&String, &Member> = survey.wanted.iter().map(|it| (&it.name, it)).collect();
+    (target
+        .members
+        .iter()
+        .map(|member| Some(with_health(member, now.get(&member.name)?))))
+    .collect()
+}
+
+fn follow(
+    input: &Input,
+    from: &Step,
+    request: Request,
+    target: &Target,
+    timers: &Timers,
+) -> Result<Step, Problem> {
+    let settings = input.settings;
     let target = Document {
         name: input.name.into(),
         pods: settings.service_name().is_some(),
-        ..placement::target(request, &from.document)?
+        ..target.document(request, &from.document)?
     };
     let notes = Notes {
         service: settings.service_name().map(Into::into),
-        planned_for: goal,
+        planned_for: goal(input, request.members),
         remaining: None,
         confirmed_on: None,
         ..from.notes.clone()
     };
     let arrived = Step::new(target, notes);
-    if settings.mode == Mode::Immediate || ranges.is_none() || timers.forming_since.is_some() {
+    let is_new = from.document.table.is_none() || timers.forming_since.is_some();
+    if settings.mode == Mode::Immediate || is_new {
         return Ok(arrived);
     }
-    let percent = settings.max_move_percent;
     let route = steps::route(
         request,
         &from.document,
         &arrived.document,
-        percent,
-        is_given_up,
+        settings.max_move_percent,
+        |document, range| is_given_up(input, from, document, range),
     )?;
     // Ending a handoff is a step too: routers write to its givers until they hear of it.
     let next = towards(input, route, arrived, timers);

@@ -1,6 +1,7 @@
 //! The last stage: status, Events and the next deadline, from the ring that is being published.
 
 use super::conditions::{self, Facts};
+use super::jobs::Job;
 use super::step::Waiting;
 use super::timers::{self, Timers};
 use super::{
@@ -10,12 +11,10 @@ use crate::api::status::{
     Checkpoint, KeyCopies, LastChange, MemberOwnership, Ownership, Progress, ZoneOwnership,
 };
 use crate::api::{HashRingStatus, percent};
-use crate::handoff::Copies;
 use crate::membership::Survey;
-use crate::placement::Refusal;
 use crate::placement::report::Report;
 use crate::placement::steps::Distance;
-use crate::ring::{Document, Ring};
+use crate::ring::Document;
 
 /// Keeps status small however large the ring is.
 const LISTED: usize = 32;
@@ -27,9 +26,9 @@ pub(super) fn outcome(
     timers: Timers,
     mut decision: Decision,
     resize: Result<Option<u32>, Problem>,
-) -> Result<Outcome, Refusal> {
+) -> Result<Outcome, Problem> {
     decision.problem = decision.problem.or(resize.clone().err());
-    let next = &decision.ring;
+    let (next, document) = (&decision.ring, &decision.ring.document);
     let patience = matches!(decision.waiting, Some(Waiting::Members(..)))
         .then(|| timers::patience(input, next.notes.step));
     let stuck_at = patience.as_ref().map(|(_, timer)| *timer);
@@ -57,21 +56,36 @@ pub(super) fn outcome(
     };
     // A ring with no members is published too, unless some are about to join: a sidecar in a
     // member's own pod needs something to load before that pod can serve.
-    let premature = next.document.members.is_empty()
+    let premature = document.members.is_empty()
         && input.previous.is_none()
-        && (matches!(decision.waiting, Some(Waiting::SettleTime)) || decision.problem.is_some());
+        && (matches!(
+            decision.waiting,
+            Some(Waiting::SettleTime | Waiting::Plan(_))
+        ) || decision.problem.is_some());
 
-    let ring = Ring::new(next.document.clone())?;
-    let facts = Facts {
-        report: Report::of(&ring),
-        copies: Copies::of(&ring),
+    let measures = input.results.measures(document)?;
+    let job = match &decision.waiting {
+        Some(Waiting::Plan(Some(job))) => Some(job.clone()),
+        _ => measures
+            .is_none()
+            .then(|| Job::Measure(document.clone().into())),
+    };
+    let facts = measures.map(|(report, copies)| Facts {
+        report,
+        copies,
         left: left(next),
         is_stuck: stuck_at.is_some_and(|timer| timer.is_over()),
         guard: survey.guard,
+    });
+    let status = match &facts {
+        Some(facts) => of(input, &decision, facts, checkpoint),
+        // The timers run meanwhile.
+        None => HashRingStatus {
+            checkpoint: Some(checkpoint),
+            ..input.status.clone()
+        },
     };
-    let status = of(input, &decision, &facts, checkpoint);
     status_events.extend(events::of_conditions(input.status, &status));
-    let document = &next.document;
     Ok(Outcome {
         status,
         ring_events: [decision.events, events::of_ring(previous, next)].concat(),
@@ -79,13 +93,15 @@ pub(super) fn outcome(
         confirmations: (input.settings.mode.hands_off())
             .then(|| confirmed::worth_keeping(input, previous, document)),
         resize: resize.unwrap_or_default(),
+        job,
+        needs_target: decision.waiting.is_some() || decision.problem.is_some(),
         deadline: deadlines.into_iter().flatten().min(),
-        gauges: Gauges {
+        gauges: facts.map(|facts| Gauges {
             imbalance: facts.report.imbalance,
             last_moved: (document.last_change.as_ref()).map_or(0.0, |change| change.copies_moved),
             remaining: facts.left.map_or(0.0, |distance| distance.share),
             copies: Some(facts.copies),
-        },
+        }),
         ring: (!premature).then_some(decision.ring),
     })
 }
@@ -111,6 +127,7 @@ fn of(input: &Input, decision: &Decision, facts: &Facts, checkpoint: Checkpoint)
     let conditions = conditions::of_ring(input, decision, facts);
     HashRingStatus {
         observed_generation: input.generation,
+        operator: input.status.operator.clone(),
         revision: Some(document.revision.cast_signed()),
         epoch: document.epoch.map(u64::cast_signed),
         members: Some(members as i32),

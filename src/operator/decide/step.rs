@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::jobs::Job;
 use super::timers::Timers;
 use super::{Input, Notes, Problem, Published, confirmed, members, plan, roster};
 use crate::api::spec::Mode;
@@ -27,6 +28,8 @@ pub(super) enum Waiting {
     Unpause,
     /// For someone to mend the step's `problem`.
     Remedy,
+    /// For the target to be placed, by this job if it can be named yet.
+    Plan(Option<Job>),
     Routers,
     Members(Need, BTreeSet<String>),
 }
@@ -144,7 +147,7 @@ impl Turn<'_> {
         let evidence = Evidence {
             outdated: match document.is_refilling() {
                 true => !document.fetchers().into_iter().all(stays),
-                false => plan::goal(input, self.survey) != step.notes.planned_for,
+                false => plan::goal(input, &self.survey.wanted) != step.notes.planned_for,
             },
             interval_passed: self.timers.interval.is_over() && relies_on_interval(input, document),
             fenced: confirmed::fenced(input, &previous.document, document),
@@ -176,9 +179,9 @@ impl Turn<'_> {
             Some(hold) => step.waiting(hold.clone()),
             None if self.wanted.is_empty() => step,
             None => {
-                plan::next(self.input, &step, self.survey, self.timers).unwrap_or_else(|refusal| {
+                plan::next(self.input, &step, self.survey, self.timers).unwrap_or_else(|problem| {
                     Step {
-                        problem: Some(refusal.into()),
+                        problem: Some(problem),
                         ..step
                     }
                 })

@@ -1,11 +1,10 @@
 //! A cache of one kind of object, which wakes whoever read what has changed.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use kube::{Resource, ResourceExt};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, mpsc};
 
 /// Longer than any call to the API server may take.
 const DELETIONS_KEPT_FOR: Duration = Duration::from_secs(30);
@@ -26,42 +25,16 @@ impl Key {
     }
 }
 
-/// The little that is kept of an object. A change to anything else wakes nobody.
-pub(in crate::operator) trait Slim<K>:
-    PartialEq + Send + Sync + 'static
-{
-    fn of(object: K) -> Self;
-
-    /// The name under which it is read together with others, such as a slice's Service.
-    fn group(_object: &K) -> Option<String> {
-        None
-    }
-}
-
 #[derive(Debug)]
 pub(in crate::operator) struct Versioned<V> {
     pub key: Key,
     pub version: String,
     pub value: Arc<V>,
-    group: Option<String>,
+    /// The name under which it is read together with others.
+    pub(super) group: Option<String>,
 }
 
 impl<V> Versioned<V> {
-    pub(in crate::operator) fn of<K: Resource>(object: K) -> Self
-    where
-        V: Slim<K>,
-    {
-        Self {
-            key: Key {
-                namespace: object.namespace().unwrap_or_default(),
-                name: object.name_any(),
-            },
-            version: object.resource_version().unwrap_or_default(),
-            group: V::group(&object),
-            value: Arc::new(V::of(object)),
-        }
-    }
-
     fn read_as(&self) -> Key {
         self.key
             .sibling(self.group.as_ref().unwrap_or(&self.key.name))
@@ -87,14 +60,13 @@ impl<V> Clone for Versioned<V> {
 pub(in crate::operator) struct Mirror<V> {
     objects: BTreeMap<Key, Versioned<V>>,
     groups: HashMap<Key, BTreeSet<String>>,
-    /// Recent deletions with their resource versions, oldest first.
-    deletions: VecDeque<(Instant, Key, String)>,
+    /// Recent deletions with their resource versions, and their keys from the oldest on.
+    deletions: HashMap<Key, String>,
+    deleted_at: VecDeque<(Instant, Key)>,
     /// Each is woken once, and subscribes again by reading again.
-    readers: HashMap<Key, Vec<Arc<Notify>>>,
-    /// The namespaces that may not be listed; `None` stands for all.
-    forbidden: BTreeSet<Option<String>>,
-    /// Woken when an object appears or disappears.
-    pub population: Arc<Notify>,
+    readers: HashMap<Key, Vec<Weak<Notify>>>,
+    /// Is sent the key of each object that appears or disappears.
+    pub population: Option<mpsc::UnboundedSender<Key>>,
 }
 
 impl<V> Default for Mirror<V> {
@@ -102,17 +74,17 @@ impl<V> Default for Mirror<V> {
         Self {
             objects: BTreeMap::new(),
             groups: HashMap::new(),
-            deletions: VecDeque::new(),
+            deletions: HashMap::new(),
+            deleted_at: VecDeque::new(),
             readers: HashMap::new(),
-            forbidden: BTreeSet::new(),
-            population: Arc::default(),
+            population: None,
         }
     }
 }
 
 impl<V: PartialEq> Mirror<V> {
-    pub(in crate::operator) fn keys(&self) -> impl Iterator<Item = &Key> {
-        self.objects.keys()
+    pub(in crate::operator) fn contains(&self, key: &Key) -> bool {
+        self.objects.contains_key(key)
     }
 
     /// An object, if it exists. `reader` is woken when that changes.
@@ -143,24 +115,13 @@ impl<V: PartialEq> Mirror<V> {
         (objects.take_while(|(key, _)| key.namespace == of.namespace)).map(|(_, held)| &*held.value)
     }
 
-    pub(super) fn forbid(&mut self, namespace: Option<&str>) {
-        self.forbidden.insert(namespace.map(Into::into));
-    }
-
-    pub(in crate::operator) fn is_forbidden(&self, namespace: &str) -> bool {
-        let covers = |scope: &Option<String>| scope.as_ref().is_none_or(|it| it == namespace);
-        self.forbidden.iter().any(covers)
-    }
-
     /// The answers to our own calls are put here too, so objects can arrive out of order, and even
     /// after their deletion.
     pub(in crate::operator) fn put(&mut self, object: Versioned<V>) {
         let is_outdated = match self.objects.get(&object.key) {
             Some(held) => is_older(&object.version, &held.version),
-            None => self
-                .deletions
-                .iter()
-                .any(|(_, key, version)| *key == object.key && !is_older(version, &object.version)),
+            None => (self.deletions.get(&object.key))
+                .is_some_and(|version| !is_older(version, &object.version)),
         };
         if !is_outdated {
             self.set(object);
@@ -168,13 +129,16 @@ impl<V: PartialEq> Mirror<V> {
     }
 
     pub(in crate::operator) fn delete(&mut self, object: &Versioned<V>) {
-        while self
-            .deletions
-            .pop_front_if(|(when, ..)| when.elapsed() > DELETIONS_KEPT_FOR)
-            .is_some()
-        {}
-        self.deletions
-            .push_back((Instant::now(), object.key.clone(), object.version.clone()));
+        let is_forgotten = |(when, _): &mut (Instant, Key)| when.elapsed() > DELETIONS_KEPT_FOR;
+        while let Some((_, key)) = self.deleted_at.pop_front_if(is_forgotten) {
+            self.deletions.remove(&key);
+        }
+        self.deleted_at
+            .push_back((Instant::now(), object.key.clone()));
+        let version = self.deletions.entry(object.key.clone()).or_default();
+        if is_older(version, &object.version) {
+            version.clone_from(&object.version);
+        }
         if self
             .objects
             .get(&object.key)
@@ -190,7 +154,6 @@ impl<V: PartialEq> Mirror<V> {
         namespace: Option<&str>,
         listed: Vec<Versioned<V>>,
     ) {
-        self.forbidden.remove(&namespace.map(Into::into));
         let present: BTreeSet<&Key> = listed.iter().map(|object| &object.key).collect();
         let vanished = |key: &&Key| {
             namespace.is_none_or(|namespace| key.namespace == namespace) && !present.contains(key)
@@ -209,16 +172,29 @@ impl<V: PartialEq> Mirror<V> {
 
     pub(in crate::operator) fn remove(&mut self, key: &Key) {
         if let Some(held) = self.unlink(key) {
-            self.wake(&held.read_as());
-            self.population.notify_one();
+            self.count(&held);
         }
     }
 
-    pub(super) fn wake_all(&mut self) {
-        std::mem::take(&mut self.readers)
-            .into_values()
-            .flatten()
-            .for_each(|reader| reader.notify_one());
+    /// Wakes the readers of one namespace, or of all.
+    pub(super) fn wake_namespace(&mut self, namespace: Option<&str>) {
+        let is_in = |key: &Key, _: &mut _| namespace.is_none_or(|it| key.namespace == it);
+        (self.readers.extract_if(is_in)).for_each(|(_, readers)| notify(readers));
+    }
+
+    pub(super) fn prune(&mut self) {
+        self.readers.retain(|_, readers| {
+            readers.retain(|reader| reader.strong_count() > 0);
+            !readers.is_empty()
+        });
+    }
+
+    /// Tells of an object that has appeared or disappeared.
+    fn count(&mut self, object: &Versioned<V>) {
+        self.wake(&object.read_as());
+        if let Some(population) = &self.population {
+            drop(population.send(object.key.clone()));
+        }
     }
 
     fn set(&mut self, object: Versioned<V>) {
@@ -227,10 +203,7 @@ impl<V: PartialEq> Mirror<V> {
             Some(held) => [held.read_as(), object.read_as()]
                 .iter()
                 .for_each(|key| self.wake(key)),
-            None => {
-                self.wake(&object.read_as());
-                self.population.notify_one();
-            }
+            None => self.count(&object),
         }
         if object.group.is_some() {
             self.groups
@@ -258,18 +231,19 @@ impl<V: PartialEq> Mirror<V> {
 
     fn subscribe(&mut self, key: &Key, reader: &Arc<Notify>) {
         let readers = self.readers.entry(key.clone()).or_default();
-        if !readers.iter().any(|known| Arc::ptr_eq(known, reader)) {
-            readers.push(reader.clone());
+        let reader = Arc::downgrade(reader);
+        if !readers.iter().any(|known| known.ptr_eq(&reader)) {
+            readers.push(reader);
         }
     }
 
     fn wake(&mut self, key: &Key) {
-        self.readers
-            .remove(key)
-            .into_iter()
-            .flatten()
-            .for_each(|reader| reader.notify_one());
+        notify(self.readers.remove(key).unwrap_or_default());
     }
+}
+
+fn notify(readers: Vec<Weak<Notify>>) {
+    (readers.iter().filter_map(Weak::upgrade)).for_each(|reader| reader.notify_one());
 }
 
 #[cfg(test)]

@@ -3,38 +3,30 @@
 //! One watch per kind feeds both the cache and the wake-ups, under one lock, so a ring is never woken
 //! before its data has arrived, and a change cannot slip between a read and its subscription.
 
+mod follow;
+mod members;
 mod mirror;
-mod slim;
+mod objects;
+mod stored;
 
-use std::fmt::Debug;
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures::StreamExt;
-use k8s_openapi::NamespaceResourceScope;
-use k8s_openapi::api::apps::v1::{ControllerRevision, Deployment, StatefulSet};
-use k8s_openapi::api::core::v1 as core;
-use k8s_openapi::api::discovery::v1::EndpointSlice;
-use kube::core::PartialObjectMeta;
-use kube::runtime::watcher::{self, Event};
-use kube::{Api, Resource};
-use serde::de::DeserializeOwned;
-use tokio::sync::oneshot;
+use kube::Resource;
 use tokio::task::JoinSet;
 
 use super::Context;
 use crate::api::RING_LABEL;
 use crate::membership::{Claim, Labels, Pod};
-use crate::process::backoff::Backoff;
-pub(super) use mirror::{Key, Mirror, Slim, Versioned};
-pub(super) use slim::{
-    HistoryEntry, LooseHashRing, LoosePod, Ownership, RingResource, SERVICE_LABEL, Scalable,
-    Service, Slice, StoredRing,
+use crate::process::supervise;
+use follow::Follower;
+pub(super) use follow::LONGEST_SILENCE;
+pub(super) use members::{Deployment, SERVICE_LABEL, Service, Slice, StatefulSet};
+pub(super) use mirror::{Key, Mirror, Versioned};
+pub(super) use objects::{Metadata, Objects, Slim};
+pub(super) use stored::{
+    DIGEST_ANNOTATION, HistoryEntry, Record, RingResource, SERIAL_ANNOTATION, StoredRing,
 };
-
-/// The server ends each watch after this long, so one that has gone silent is soon noticed.
-const WATCH_SECONDS: u32 = 20;
-pub(super) const LONGEST_SILENCE: Duration = Duration::from_secs(WATCH_SECONDS as u64 + 10);
 
 /// An operator whose Role is not the chart's may lack the right to these, and works without them.
 const CLAIMS: &str = "persistentvolumeclaims";
@@ -49,157 +41,119 @@ pub(super) struct World {
     pub pods: Mirror<Pod>,
     pub claims: Mirror<Claim>,
     pub nodes: Mirror<Labels>,
-    pub stateful_sets: Mirror<Scalable>,
-    pub deployments: Mirror<Scalable>,
+    pub stateful_sets: Mirror<StatefulSet>,
+    pub deployments: Mirror<Deployment>,
+    /// By namespace and resource. `None` stands for all namespaces.
+    watches: BTreeMap<Option<String>, BTreeMap<String, Coverage>>,
+}
+
+/// Whether a cache can be relied on. In order from best to worst.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Coverage {
+    Complete,
+    Loading,
+    /// With the API server's reason.
+    Refused(String),
 }
 
 impl World {
-    /// Wakes every reader, and so also forgets the ones whose rings are gone.
-    pub(super) fn wake_all(&mut self) {
-        self.rings.wake_all();
-        self.config_maps.wake_all();
-        self.history.wake_all();
-        self.services.wake_all();
-        self.slices.wake_all();
-        self.pods.wake_all();
-        self.claims.wake_all();
-        self.nodes.wake_all();
-        self.stateful_sets.wake_all();
-        self.deployments.wake_all();
+    fn watches_of(&self, namespace: Option<&str>) -> impl Iterator<Item = (&String, &Coverage)> {
+        let scopes = [None, namespace.map(String::from)];
+        (scopes
+            .into_iter()
+            .filter_map(|scope| self.watches.get(&scope)))
+        .flatten()
     }
-}
 
-/// Starts every watch, and returns once each has listed all that exists.
-pub(super) async fn start(context: &Arc<Context>, tasks: &mut JoinSet<()>) {
-    let mut watches = Watches {
-        context,
-        tasks,
-        listed: Vec::new(),
-    };
-    watches.namespaced::<LooseHashRing, _>("hashrings", None, |world| &mut world.rings);
-    watches.namespaced::<core::ConfigMap, _>("configmaps", Some(RING_LABEL), |world| {
-        &mut world.config_maps
-    });
-    watches.namespaced::<PartialObjectMeta<ControllerRevision>, _>(
-        "controllerrevisions",
-        Some(RING_LABEL),
-        |world| &mut world.history,
-    );
-    watches.namespaced::<core::Service, _>("services", None, |world| &mut world.services);
-    watches.namespaced::<EndpointSlice, _>("endpointslices", Some(SERVICE_LABEL), |world| {
-        &mut world.slices
-    });
-    watches.namespaced::<LoosePod, _>("pods", None, |world| &mut world.pods);
-    watches.namespaced::<PartialObjectMeta<core::PersistentVolumeClaim>, _>(
-        CLAIMS,
-        None,
-        |world| &mut world.claims,
-    );
-    watches.namespaced::<StatefulSet, _>("statefulsets", None, |world| &mut world.stateful_sets);
-    watches.namespaced::<Deployment, _>("deployments", None, |world| &mut world.deployments);
-    if context.options.node_labels {
-        let nodes = Api::<PartialObjectMeta<core::Node>>::all(context.client.clone());
-        watches.spawn("nodes", nodes, None, None, |world| &mut world.nodes);
+    /// The worst of the caches that the rings of a namespace need. They are woken when it changes.
+    pub(super) fn coverage(&self, namespace: Option<&str>) -> Coverage {
+        let needed = self.watches_of(namespace).filter(|(resource, coverage)| {
+            *resource != CLAIMS || !matches!(coverage, Coverage::Refused(_))
+        });
+        let worst = needed.map(|(_, coverage)| coverage).max();
+        worst.cloned().unwrap_or(Coverage::Loading)
     }
-    futures::future::join_all(watches.listed).await;
+
+    pub(super) fn may_read_claims(&self, namespace: &str) -> bool {
+        (self.watches_of(Some(namespace)))
+            .any(|(resource, coverage)| resource == CLAIMS && *coverage == Coverage::Complete)
+    }
+
+    fn set_coverage(&mut self, namespace: Option<&str>, resource: &str, coverage: Coverage) {
+        let watches = self.watches.entry(namespace.map(Into::into)).or_default();
+        if watches.insert(resource.into(), coverage.clone()) != Some(coverage) {
+            self.rings.wake_namespace(namespace);
+        }
+    }
+
+    /// Forgets the subscriptions of rings that are gone.
+    pub(super) fn prune(&mut self) {
+        self.rings.prune();
+        self.config_maps.prune();
+        self.history.prune();
+        self.services.prune();
+        self.slices.prune();
+        self.pods.prune();
+        self.claims.prune();
+        self.nodes.prune();
+        self.stateful_sets.prune();
+        self.deployments.prune();
+    }
 }
 
 type Select<V> = fn(&mut World) -> &mut Mirror<V>;
 
+/// Starts every watch. Each namespace has its own, so that one that is refused stops no other.
+pub(super) fn start(context: &Arc<Context>, tasks: &mut JoinSet<()>) {
+    // Held throughout, so that no namespace looks complete before all of its watches are known.
+    let world = &mut context.world.lock();
+    let mut watches = Watches {
+        context,
+        world,
+        tasks,
+        namespace: None,
+    };
+    if context.options.node_labels {
+        watches.add(None, |world| &mut world.nodes);
+    }
+    for namespace in context.options.namespaces() {
+        watches.namespace = namespace;
+        watches.add(None, |world| &mut world.rings);
+        watches.add(Some(RING_LABEL), |world| &mut world.config_maps);
+        watches.add(Some(RING_LABEL), |world| &mut world.history);
+        watches.add(None, |world| &mut world.services);
+        watches.add(Some(SERVICE_LABEL), |world| &mut world.slices);
+        watches.add(None, |world| &mut world.pods);
+        watches.add(None, |world| &mut world.claims);
+        watches.add(None, |world| &mut world.stateful_sets);
+        watches.add(None, |world| &mut world.deployments);
+    }
+}
+
 struct Watches<'a> {
     context: &'a Arc<Context>,
+    world: &'a mut World,
     tasks: &'a mut JoinSet<()>,
-    listed: Vec<oneshot::Receiver<()>>,
+    namespace: Option<&'a str>,
 }
 
 impl Watches<'_> {
-    fn namespaced<K, V>(&mut self, resource: &'static str, label: Option<&str>, select: Select<V>)
-    where
-        K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>
-            + Clone
-            + DeserializeOwned
-            + Debug
-            + Send
-            + 'static,
-        V: Slim<K>,
-    {
-        let context = self.context;
-        if context.options.watch_namespace.is_empty() {
-            self.spawn(
-                resource,
-                Api::<K>::all(context.client.clone()),
-                None,
-                label,
-                select,
-            );
-        }
-        for namespace in &context.options.watch_namespace {
-            self.spawn(
-                resource,
-                Api::<K>::namespaced(context.client.clone(), namespace),
-                Some(namespace.clone()),
-                label,
-                select,
-            );
-        }
-    }
-
-    fn spawn<K, V>(
-        &mut self,
-        resource: &'static str,
-        api: Api<K>,
-        namespace: Option<String>,
-        label: Option<&str>,
-        select: Select<V>,
-    ) where
-        K: Resource + Clone + DeserializeOwned + Debug + Send + 'static,
-        V: Slim<K>,
-    {
-        let mut config = watcher::Config::default()
-            .timeout(WATCH_SECONDS)
-            .page_size(200);
-        config.label_selector = label.map(Into::into);
-        let (context, errors) = (
-            self.context.clone(),
-            self.context.metrics.watch_errors(resource),
-        );
-        let (on_listed, listed) = oneshot::channel();
-        self.listed.push(listed);
+    fn add<V: Slim>(&mut self, label: Option<&'static str>, select: Select<V>) {
+        let resource = V::Kind::plural(&()).into_owned();
+        (self.world).set_coverage(self.namespace, &resource, Coverage::Loading);
+        let follower = Follower {
+            context: self.context.clone(),
+            objects: Objects::new(&self.context.client, self.namespace),
+            namespace: self.namespace.map(Into::into),
+            resource,
+            label,
+            select,
+        };
         self.tasks.spawn(async move {
-            let mut events = std::pin::pin!(watcher::watcher(api, config));
-            let (mut listing, mut on_listed, mut backoff) = (Vec::new(), Some(on_listed), Backoff::default());
-            while let Some(event) = events.next().await {
-                // Every attempt to list starts with `Init`, so that is no sign of health.
-                if !matches!(event, Err(_) | Ok(Event::Init)) {
-                    backoff.reset();
-                }
-                match event {
-                    Ok(Event::Init) => listing.clear(),
-                    Ok(Event::InitApply(object)) => listing.push(Versioned::of(object)),
-                    Ok(Event::InitDone) => {
-                        select(&mut context.world.lock()).replace(namespace.as_deref(), std::mem::take(&mut listing));
-                        on_listed.take().map(|sender| sender.send(()));
-                    }
-                    Ok(Event::Apply(object)) => select(&mut context.world.lock()).put(Versioned::of(object)),
-                    Ok(Event::Delete(object)) => select(&mut context.world.lock()).delete(&Versioned::of(object)),
-                    Err(error) => {
-                        // An expired resource version is routine, and is followed by a fresh list.
-                        if !matches!(&error, watcher::Error::WatchError(status) if status.code == 410) {
-                            errors.inc();
-                            tracing::warn!(%error, resource, "cannot watch");
-                        }
-                        if resource == CLAIMS && is_forbidden(&error) {
-                            select(&mut context.world.lock()).forbid(namespace.as_deref());
-                            on_listed.take().map(|sender| sender.send(()));
-                        }
-                        tokio::time::sleep(backoff.next_wait()).await;
-                    }
-                }
-            }
+            supervise(&format!("watching {}", follower.resource), || {
+                follower.run()
+            })
+            .await;
         });
     }
-}
-
-fn is_forbidden(error: &watcher::Error) -> bool {
-    matches!(error, watcher::Error::InitialListFailed(kube::Error::Api(status)) if status.code == 403)
 }

@@ -60,7 +60,7 @@ pub(super) async fn start(options: Options, context: &mut Context) -> anyhow::Re
             policy: options.policy(options.memcached_max_size),
             metrics: metrics.of("memcached"),
         };
-        listener::serve(process::listen("memcached", address).await?, proxy, context);
+        listener::serve(process::listen("memcached", address)?, proxy, context);
     }
     if let Some(address) = options.redis_listen {
         let credentials = redis::Credentials::load(&options).await?;
@@ -69,7 +69,7 @@ pub(super) async fn start(options: Options, context: &mut Context) -> anyhow::Re
             policy: options.policy(options.redis_max_size),
             metrics: metrics.of("redis"),
         };
-        listener::serve(process::listen("redis", address).await?, proxy, context);
+        listener::serve(process::listen("redis", address)?, proxy, context);
     }
     Ok(())
 }

@@ -46,13 +46,13 @@ const STREAM_WINDOW: u32 = 256 * 1024;
 /// Room for every stream's window, so that streams that nobody reads cannot starve the others.
 const CONNECTION_WINDOW: u32 = MAX_STREAMS * STREAM_WINDOW;
 
-pub(super) async fn start(options: Options, context: &mut Context) -> anyhow::Result<()> {
+pub(super) fn start(options: Options, context: &mut Context) -> anyhow::Result<()> {
     let Some(address) = options.http_listen else {
         hot_keys::mount_absent(context);
         return Ok(());
     };
     options.check()?;
-    let listener = process::listen("http", address).await?;
+    let listener = process::listen("http", address)?;
 
     let router = Arc::new(Router::new(
         &options,

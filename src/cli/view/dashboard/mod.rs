@@ -35,7 +35,7 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
         // A wrong context or a missing right is better told here than in the browser.
         reader.list().await?;
         let interrupted = shutdown::on_signal()?;
-        let listener = process::listen("dashboard", options.listen).await?;
+        let listener = process::listen("dashboard", options.listen)?;
         output::print(&format!(
             "The rings of namespace {} are at http://{}/\n",
             reader.namespace(),

@@ -16,7 +16,7 @@ use fastrand::Rng;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use serde_json::{Value, json};
 
-use super::{Clock, Input, decide};
+use super::{Clock, Input, Job, Results, decide};
 use crate::api::confirmations::{Confirmations, Subject};
 use crate::api::{HashRingSpec, HashRingStatus, Settings};
 use crate::membership::{Labels, Moment, Observations};
@@ -46,6 +46,10 @@ struct Simulation {
     confirmations: Confirmations,
     status: HashRingStatus,
     deadline: Option<Moment>,
+    results: Results,
+    /// While jobs are slow, the one that is running.
+    job: Option<Job>,
+    jobs_are_slow: bool,
     /// `None` in a run that shows what happens without a safeguard.
     witness: Option<invariants::Witness>,
     data: Data,
@@ -92,6 +96,9 @@ impl Simulation {
             confirmations: Confirmations::default(),
             status: HashRingStatus::default(),
             deadline: None,
+            results: Results::default(),
+            job: None,
+            jobs_are_slow: false,
             witness: Some(invariants::Witness::default()),
             data: Data::default(),
             coverage: BTreeMap::new(),
@@ -136,7 +143,7 @@ impl Simulation {
     }
 
     fn rare_event(&mut self) {
-        match self.random.u8(..12) {
+        match self.random.u8(..15) {
             0 => {
                 let skew = self.random.i64(-30..=30) * 1000;
                 self.change_leader(skew);
@@ -146,6 +153,13 @@ impl Simulation {
                 self.is_live = false;
                 self.data.roll_back(&mut self.random);
                 self.count("rollback");
+            }
+            2..5 => {
+                if self.job.is_some() {
+                    self.count("late plan");
+                }
+                self.finish_job();
+                self.jobs_are_slow = self.random.u8(..3) == 0;
             }
             _ => {
                 let pod = self
@@ -179,21 +193,30 @@ impl Simulation {
             .as_ref()
             .map(|scale| (self.cluster.workload(), scale.replicas.unsigned_abs()));
         let now = Moment(self.now.0 + self.skew);
-        let outcome = decide(&Input {
-            name: "ring",
-            generation: 1,
-            settings: &self.settings,
-            status: &self.status,
-            annotations: &Labels::new(),
-            previous: previous.as_ref(),
-            previous_is_live: self.is_live,
-            confirmations: &self.confirmations,
-            seen: &seen,
-            selector: None,
-            obstacle: None,
-            now,
-            clock: self.clock,
-        });
+        let outcome = loop {
+            let outcome = decide(&Input {
+                name: "ring",
+                generation: 1,
+                settings: &self.settings,
+                status: &self.status,
+                annotations: &Labels::new(),
+                previous: previous.as_ref(),
+                previous_is_live: self.is_live,
+                confirmations: &self.confirmations,
+                seen: &seen,
+                selector: None,
+                obstacle: None,
+                troubles: &[],
+                results: &self.results,
+                now,
+                clock: self.clock,
+            });
+            self.job = self.job.take().or(outcome.job.clone());
+            if self.jobs_are_slow || self.job.is_none() {
+                break outcome;
+            }
+            self.finish_job();
+        };
         assert!(outcome.deadline.is_none_or(|deadline| deadline > now));
         self.deadline = outcome.deadline.map(|it| Moment(it.0 - self.skew));
 
@@ -239,6 +262,12 @@ impl Simulation {
             wrote = true;
         }
         wrote
+    }
+
+    fn finish_job(&mut self) {
+        if let Some(job) = self.job.take() {
+            self.results = job.run(self.results.clone());
+        }
     }
 
     fn look(&mut self) {
@@ -313,7 +342,7 @@ impl Simulation {
 
     /// Once the cluster is left in peace, the ring must arrive where it should.
     fn assert_converges(&mut self) {
-        self.settings.paused = false;
+        (self.settings.paused, self.jobs_are_slow) = (false, false);
         self.cluster.calm_down();
         for _ in 0..600 {
             while self.cluster.heal(&mut self.random) {}
@@ -389,6 +418,7 @@ fn no_sequence_of_events_breaks_an_invariant() {
         "move at once",
         "lost disk",
         "rollback",
+        "late plan",
         "change of clock",
         "stale refusal",
         "misdirected refusal",

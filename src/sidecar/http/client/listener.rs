@@ -35,7 +35,7 @@ pub async fn accept(listener: TcpListener, proxy: Arc<Proxy>, shutdown: Cancella
             Ok((stream, peer)) if proxy.metrics.connections.get() < limit.into() => {
                 proxy.tasks.spawn(serve(
                     stream,
-                    peer.ip(),
+                    peer.ip().to_canonical(),
                     &proxy,
                     protocols.clone(),
                     shutdown.child_token(),
