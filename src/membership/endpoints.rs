@@ -1,28 +1,78 @@
 //! From slices as they really come to one endpoint for each member.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use super::{Endpoint, Observations};
+use crate::ring::Member;
+
+/// Gives each endpoint the name of its member. Pods of one name in two namespaces are two members, and
+/// so is one host on two ports. One has the plain name, and the others `namespace/pod` or `host:port`.
+/// A member keeps the name that it has, whoever comes or goes.
+pub(crate) fn name_members(
+    mut endpoints: Vec<Endpoint>,
+    prefers_ipv6: bool,
+    previous: &[Member],
+    namespace: &str,
+) -> Vec<Endpoint> {
+    // Nothing ties a nameless server's two addresses together, so only one family can count.
+    let is_preferred = |endpoint: &Endpoint| endpoint.host.contains(':') == prefers_ipv6;
+    let is_nameless = |endpoint: &Endpoint| endpoint.name == endpoint.host;
+    if endpoints
+        .iter()
+        .any(|it| is_nameless(it) && is_preferred(it))
+    {
+        endpoints.retain(|it| !is_nameless(it) || is_preferred(it));
+    }
+
+    let previous: HashMap<&String, &Member> = previous.iter().map(|it| (&it.name, it)).collect();
+    let full_names: Vec<Option<String>> = endpoints.iter().map(full_name).collect();
+    let mut holders = HashMap::new();
+    for (endpoint, full) in endpoints.iter().zip(&full_names) {
+        let Some(full) = full.as_ref().filter(|full| !previous.contains_key(full)) else {
+            continue;
+        };
+        let had = previous
+            .get(&endpoint.name)
+            .and_then(|it| it.address.as_ref());
+        let is_new = had.is_none() || had != endpoint.address.as_ref();
+        let claim = (
+            is_new,
+            endpoint.namespace.as_deref() != Some(namespace),
+            full,
+        );
+        let best = holders.entry(endpoint.name.clone()).or_insert(claim);
+        *best = claim.min(*best);
+    }
+    for (endpoint, full) in endpoints.iter_mut().zip(&full_names) {
+        let holder = holders.get(&endpoint.name).map(|&(.., full)| full);
+        if let Some(full) = full.as_ref().filter(|&full| holder != Some(full)) {
+            endpoint.name.clone_from(full);
+        }
+    }
+    endpoints
+}
+
+fn full_name(endpoint: &Endpoint) -> Option<String> {
+    let Endpoint { name, host, .. } = endpoint;
+    if let Some(namespace) = &endpoint.namespace {
+        return Some(format!("{namespace}/{name}"));
+    }
+    let address = endpoint.address.as_ref()?;
+    let port = address.rsplit_once(':')?.1.parse::<u16>().ok()?;
+    Some(if name == host {
+        address.clone()
+    } else {
+        format!("{name}:{port}")
+    })
+}
 
 /// A pod appears once for each address family, twice while it moves between slices, and under two
 /// UIDs while it is being replaced. The copies are written separately, so they can disagree.
 pub(super) fn by_member(seen: &Observations) -> BTreeMap<&str, Endpoint> {
     let preferred = |endpoint: &Endpoint| endpoint.host.contains(':') == seen.prefers_ipv6;
-    // Nothing ties a nameless server's two addresses together, so only one family can count.
-    let one_family = seen
-        .endpoints
-        .iter()
-        .any(|endpoint| endpoint.name.is_none() && preferred(endpoint));
     let mut copies = BTreeMap::<&str, Vec<&Endpoint>>::new();
-    for endpoint in seen
-        .endpoints
-        .iter()
-        .filter(|each| each.name.is_some() || preferred(each) || !one_family)
-    {
-        copies
-            .entry(endpoint.name.as_ref().unwrap_or(&endpoint.host))
-            .or_default()
-            .push(endpoint);
+    for endpoint in &seen.endpoints {
+        copies.entry(&endpoint.name).or_default().push(endpoint);
     }
 
     let merge = |name: &str, copies: &[&Endpoint]| {

@@ -1,76 +1,81 @@
-//! Removing members that stay down, without turning an outage into a reshuffle.
+//! Removing members that stay down, without turning an outage, or a chain of failures, into a reshuffle.
 
-use std::collections::BTreeSet;
+use super::succession::Outlook;
+use super::{Candidate, Memory, Moment, Observations, Rules, Standing, Survey};
 
-use super::{Candidate, Memory, Moment, Observations, Rules, Standing, Survey, Workload};
-
-/// Too many members are down for it to be their own fault.
+/// Too many members have failed for it to be their own fault.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Guard {
     pub down: usize,
+    /// Those that were removed for being down, and have not been made up for.
+    pub removed: usize,
+    /// Counting those.
     pub members: usize,
+}
+
+/// How many members were removed for being down and are still wanted. Whoever declares a member lost
+/// has seen to the ring's size.
+pub(super) fn vacancies(
+    previous: usize,
+    candidates: &[Candidate],
+    memory: &Memory,
+    seen: &Observations,
+) -> usize {
+    let is_lost = |each: &Candidate| !each.member.is_up() && seen.lost.contains(&each.member.name);
+    let mut members = candidates.iter().filter(|each| each.is_in());
+    if members.all(|each| (each.workload.as_ref()).is_some_and(|it| seen.sizes.contains_key(it))) {
+        memory
+            .vacancies
+            .min(seen.asked_for().saturating_sub(previous))
+    } else if candidates.iter().any(is_lost) {
+        0
+    } else {
+        memory.vacancies
+    }
 }
 
 pub(super) fn remove_expired(
     rules: &Rules,
     candidates: &mut [Candidate],
     memory: &Memory,
-    seen: &Observations,
     now: Moment,
     survey: &mut Survey,
 ) {
-    let anyone_up = candidates
-        .iter()
-        .any(|each| each.is_in() && each.member.is_up());
-    let selected: BTreeSet<Workload> = candidates
-        .iter()
-        .filter(|each| !each.absent)
-        .filter_map(|each| each.workload.clone())
-        .collect();
-    // There is no recovery to wait for if its workload is deleted or never reuses a name, or if it
-    // is a Deployment that the Service no longer selects although its pods are still there.
-    let gone_for_good = |each: &Candidate| {
-        let lives_on = seen
-            .pods
-            .get(&each.member.name)
-            .is_some_and(|pod| !pod.terminating);
-        let is_over = |workload: &Workload| {
-            !seen.sizes.contains_key(workload)
-                || (lives_on
-                    && matches!(workload, Workload::Deployment(_))
-                    && !selected.contains(workload))
-        };
-        anyone_up && each.departed && each.workload.as_ref().is_some_and(is_over)
-    };
     let is_down = |each: &Candidate| each.standing == Standing::Member && !each.member.is_up();
-
-    let members = candidates
-        .iter()
-        .filter(|each| each.is_in() && !gone_for_good(each))
-        .count();
-    let down = candidates
-        .iter()
-        .filter(|each| is_down(each) && !gone_for_good(each))
-        .count();
-    let too_many = down > 1 && down * 100 > members * usize::from(rules.max_remove_percent);
-    survey.guard = (too_many || (down > 0 && !anyone_up)).then_some(Guard { down, members });
+    let count = |counts: &dyn Fn(&Candidate) -> bool| {
+        (candidates
+            .iter()
+            .filter(|each| each.outlook != Outlook::Gone && counts(each)))
+        .count()
+    };
+    let joiners = count(&|each| each.standing == Standing::Joiner);
+    let removed = survey.memory.vacancies.saturating_sub(joiners);
+    let (down, present) = (count(&is_down), count(&Candidate::is_in));
+    let (failed, members) = (down + removed, present + removed);
+    let too_many = failed > 1 && failed * 100 > members * usize::from(rules.max_remove_percent);
+    survey.guard = (down > 0 && (too_many || down == present)).then_some(Guard {
+        down,
+        removed,
+        members,
+    });
 
     for candidate in candidates.iter_mut().filter(|each| is_down(each)) {
         // No timer runs under the guard. Otherwise the last pods to recover from a long outage
         // would be removed the moment that enough others had.
-        if survey.guard.is_some() && !gone_for_good(candidate) {
+        let (name, is_gone) = (&candidate.member.name, candidate.outlook == Outlook::Gone);
+        if survey.guard.is_some() && !is_gone {
             continue;
         }
         let since = memory
             .down_since
-            .get(&candidate.member.name)
+            .get(name)
             .map_or(now, |&since| since.min(now));
-        survey
-            .memory
-            .down_since
-            .insert(candidate.member.name.clone(), since);
+        survey.memory.down_since.insert(name.clone(), since);
         match rules.remove_after.map(|limit| since + limit) {
-            Some(expiry) if expiry <= now => candidate.standing = Standing::Out,
+            Some(expiry) if expiry <= now => {
+                candidate.standing = Standing::Out;
+                survey.failed.extend((!is_gone).then(|| name.clone()));
+            }
             expiry => survey.deadline = survey.deadline.into_iter().chain(expiry).min(),
         }
     }

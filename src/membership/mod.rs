@@ -2,7 +2,7 @@
 //!
 //! Two things are decided apart. Health and addresses follow the endpoints at once. The roster, which
 //! is all that placement sees, only changes for a reason: a pod serves for the first time, its
-//! workload no longer wants it, or it has been down for too long.
+//! workload no longer wants it, a newcomer succeeds it, or it has been down for too long.
 
 mod endpoints;
 mod failures;
@@ -10,6 +10,7 @@ mod moment;
 mod observed;
 mod pods;
 pub(crate) mod storage;
+mod succession;
 #[cfg(test)]
 mod tests;
 mod workloads;
@@ -18,10 +19,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use crate::ring::{Member, State};
+pub(crate) use endpoints::name_members;
 pub(crate) use failures::Guard;
 pub(crate) use moment::Moment;
-pub(crate) use observed::{Claim, Endpoint, Labels, Observations, Pod, Size, Workload, ordinal};
+pub(crate) use observed::{
+    Claim, Endpoint, Labels, Observations, Origin, Pod, PodPhase, Size, Workload, ordinal,
+};
 use storage::{StorageChange, StorageId};
+use succession::Outlook;
 
 pub(crate) const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 
@@ -44,6 +49,10 @@ pub(crate) struct Memory {
     pub down_since: BTreeMap<String, Moment>,
     pub workloads: BTreeMap<String, Workload>,
     pub storage: BTreeMap<String, Vec<StorageId>>,
+    /// The members that made the ring larger and have succeeded nobody yet, with when they joined.
+    pub newcomers: BTreeMap<String, Moment>,
+    /// How many members were removed for being down, and have not been made up for.
+    pub vacancies: usize,
 }
 
 /// An annotation whose value was ignored.
@@ -68,7 +77,14 @@ pub(crate) struct Survey {
     pub wanted: Vec<Member>,
     /// The leavers whose pods are staying for now.
     pub drained: BTreeSet<String>,
+    /// As long as the roster stays as it is. See [`Self::memory_after`].
     pub memory: Memory,
+    /// By leaver.
+    successors: BTreeMap<String, String>,
+    /// The leavers that have been down for too long.
+    pub failed: BTreeSet<String>,
+    /// Its size is known, so it tells a surge from growth.
+    has_one_workload: bool,
     pub storage: StorageChange,
     pub bad_annotations: Vec<BadAnnotation>,
     /// Set while too many members are down for any to be removed.
@@ -87,8 +103,9 @@ struct Candidate {
     standing: Standing,
     /// It is in no slice.
     absent: bool,
-    /// Its pod is gone or going, rather than merely unready.
+    /// It is absent or terminating, rather than merely unready.
     departed: bool,
+    outlook: Outlook,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -119,7 +136,12 @@ pub(crate) fn survey(
     let mut candidates =
         pods::candidates(rules, previous, memory, seen, &mut survey.bad_annotations);
     workloads::follow(&mut candidates, seen);
-    failures::remove_expired(rules, &mut candidates, memory, seen, now, &mut survey);
+    survey.successors = succession::follow(&mut candidates, memory, seen, now);
+    survey.has_one_workload = workloads::is_one(&candidates, seen);
+    let staying = previous.iter().filter(|member| !member.leaving).count();
+    survey.memory.vacancies = failures::vacancies(staying, &candidates, memory, seen);
+    survey.memory.newcomers.clone_from(&memory.newcomers);
+    failures::remove_expired(rules, &mut candidates, memory, now, &mut survey);
     if rules.by_ordinal {
         survey.without_ordinal = workloads::admit_in_order(&mut candidates, seen);
     }

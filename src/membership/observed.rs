@@ -12,11 +12,12 @@ pub(crate) type Labels = BTreeMap<String, String>;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Observations {
-    /// From all of the Service's slices, duplicates included.
+    /// From all of the Service's slices, duplicates included, each named as its member.
     pub endpoints: Vec<Endpoint>,
     pub prefers_ipv6: bool,
-    /// The Service is not the one that the members came from, so those it lacks are not coming back.
-    pub is_new_source: bool,
+    /// Every endpoint is a pod, so one without a pod has been deleted.
+    pub has_selector: bool,
+    pub origin: Origin,
     pub pods: BTreeMap<String, Arc<Pod>>,
     /// The pods' claims, by name.
     pub claims: BTreeMap<String, Claim>,
@@ -32,10 +33,34 @@ pub(crate) struct Observations {
     pub lost: BTreeSet<String>,
 }
 
+impl Observations {
+    /// How many pods the workloads of known size ask for.
+    pub(crate) fn asked_for(&self) -> usize {
+        let asked = self.sizes.iter().map(|(workload, size)| {
+            let scaled = self.shrinking.as_ref().filter(|(set, _)| set == workload);
+            scaled.map_or(size.replicas, |(_, replicas)| *replicas) as usize
+        });
+        asked.sum()
+    }
+}
+
+/// Where the endpoints are from.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Origin {
+    #[default]
+    SameService,
+    /// Not the one that the members came from, so those it lacks are not coming back.
+    NewService,
+    /// The members came from a list, and the Service that is to replace it cannot be used yet.
+    Nowhere,
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Endpoint {
-    /// The pod's name, or failing that the endpoint's hostname.
-    pub name: Option<String>,
+    /// The pod's name, or failing that the endpoint's hostname, or its host.
+    pub name: String,
+    /// That of its pod, if it has one.
+    pub namespace: Option<String>,
     pub uid: Option<String>,
     pub host: String,
     /// `None` if the pod lacks the port.
@@ -49,7 +74,9 @@ pub(crate) struct Endpoint {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Pod {
     pub uid: String,
+    /// `None` if it has no controller, or one that we do not know.
     pub workload: Option<Workload>,
+    pub phase: PodPhase,
     pub terminating: bool,
     pub weight: Option<String>,
     pub drain: Option<String>,
@@ -59,6 +86,15 @@ pub(crate) struct Pod {
     pub claims: Vec<String>,
     /// Of its containers, not counting init containers and sidecars among them.
     pub restarts: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum PodPhase {
+    Starting,
+    #[default]
+    Running,
+    /// Evicted, failed or completed.
+    Finished,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

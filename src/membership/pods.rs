@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
-    Annotation, BadAnnotation, Candidate, Endpoint, Memory, Observations, Pod, Rules, Standing,
-    Workload, ZONE_LABEL, endpoints,
+    Annotation, BadAnnotation, Candidate, Endpoint, Memory, Observations, Origin, Outlook, Pod,
+    Rules, Standing, ZONE_LABEL, endpoints,
 };
 use crate::ring::{Member, State, check_name, check_weight, natural_order};
 
@@ -49,7 +49,7 @@ pub(super) fn candidates(
 
         let standing = match known {
             _ if drain => Standing::Drained,
-            Some(_) if endpoint.is_none() && seen.is_new_source => Standing::Out,
+            Some(_) if endpoint.is_none() && seen.origin == Origin::NewService => Standing::Out,
             Some(_) if !member.is_up() && seen.lost.contains(name) => Standing::Out,
             Some(known) if !known.leaving => Standing::Member,
             // A leaver only returns on the word of its own pod, which may yet say that it is drained.
@@ -61,12 +61,11 @@ pub(super) fn candidates(
             || memory.workloads.get(name).cloned(),
             |pod| pod.workload.clone(),
         );
-        // An evicted pod lingers outside the slices. Only a StatefulSet's will serve again.
-        let may_return = pod.is_some() && matches!(workload, None | Some(Workload::StatefulSet(_)));
         Candidate {
             workload,
             absent: endpoint.is_none(),
-            departed: terminating || (endpoint.is_none() && !may_return),
+            departed: terminating || endpoint.is_none(),
+            outlook: Outlook::MayReturn,
             member,
             standing,
         }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Candidate, Observations, Size, Standing, Workload, ordinal};
+use super::{Candidate, Observations, Size, Standing, Workload, ordinal, succession};
 
 pub(super) fn follow(candidates: &mut [Candidate], seen: &Observations) {
     let mut groups = BTreeMap::<Workload, Vec<&mut Candidate>>::new();
@@ -28,10 +28,20 @@ pub(super) fn follow(candidates: &mut [Candidate], seen: &Observations) {
                     },
                 );
             }
-            (Workload::StatefulSet(_), None) => {}
-            (_, size) => replace_departed(&mut group, size.map(|size| size.replicas as usize)),
+            (_, Some(size)) => replace_departed(&mut group, size.replicas as usize),
+            (_, None) => {}
         }
     }
+}
+
+/// Whether all members are of one workload, whose size is known.
+pub(super) fn is_one(candidates: &[Candidate], seen: &Observations) -> bool {
+    let mut workloads = candidates
+        .iter()
+        .filter(|each| each.is_in())
+        .map(|each| each.workload.as_ref());
+    let first = workloads.next().flatten();
+    first.is_some_and(|it| seen.sizes.contains_key(it)) && workloads.all(|it| it == first)
 }
 
 fn keep_ordinals(group: &mut [&mut Candidate], size: Size, kept: Size) {
@@ -50,7 +60,7 @@ fn keep_ordinals(group: &mut [&mut Candidate], size: Size, kept: Size) {
 
 /// Holds a Deployment at `replicas` seats. A surge pod waits for a seat to come free, and a departed
 /// pod keeps its seat until a successor serves, so that each successor inherits one leaver's ranges.
-fn replace_departed(group: &mut [&mut Candidate], replicas: Option<usize>) {
+fn replace_departed(group: &mut [&mut Candidate], replicas: usize) {
     let indexes = |wanted: fn(&Candidate) -> bool| {
         (0..group.len())
             .filter(|&index| wanted(group[index]))
@@ -59,24 +69,23 @@ fn replace_departed(group: &mut [&mut Candidate], replicas: Option<usize>) {
     let live = indexes(|each| each.standing == Standing::Member && !each.departed).len();
     let mut departed = indexes(|each| each.standing == Standing::Member && each.departed);
     let mut joiners = indexes(|each| each.standing == Standing::Joiner);
-    let mut free_seats = replicas.map_or(usize::MAX, |replicas| replicas.saturating_sub(live));
+    let free_seats = replicas.saturating_sub(live);
 
-    // A successor from the leaver's own domain is preferred, since only it can inherit exactly.
-    for same_domain in [true, false] {
-        joiners.retain(|&joiner| {
-            let alike = |&leaver: &usize| {
-                !same_domain || group[leaver].member.path() == group[joiner].member.path()
-            };
-            let Some(found) = departed.iter().position(alike).filter(|_| free_seats > 0) else {
-                return true;
-            };
-            group[departed.remove(found)].standing = Standing::Out;
-            free_seats -= 1;
-            false
-        });
+    let mut pairs = succession::pair(&mut departed.clone(), joiners.clone(), |it| {
+        &group[it].member
+    });
+    pairs.truncate(free_seats);
+    for &(leaver, joiner) in &pairs {
+        group[leaver].standing = Standing::Out;
+        departed.retain(|&index| index != leaver);
+        joiners.retain(|&index| index != joiner);
     }
     // One of the two lists is empty by now, unless no seat is left for either.
-    for &index in joiners.iter().chain(&departed).skip(free_seats) {
+    for &index in joiners
+        .iter()
+        .chain(&departed)
+        .skip(free_seats - pairs.len())
+    {
         group[index].standing = Standing::Out;
     }
 }

@@ -117,7 +117,7 @@ impl Metrics {
         );
         own.register(
             "namespace_watched",
-            "For each --watch-namespace, 1 while all that its rings need is being watched",
+            "1 while all that the rings of a namespace need is being watched; no name stands for all",
             metrics.watched.clone(),
         );
         registry.register_collector(Box::new(metrics.rings.clone()));

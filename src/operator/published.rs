@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::Xxh3;
 use crate::membership::storage::{Storage, StorageId};
 use crate::membership::{Memory, Moment, Workload};
 use crate::placement::steps::Distance;
-use crate::ring::{self, Document};
+use crate::ring::{self, Document, MAX_MEMBERS, Member};
 
 #[derive(Debug)]
 pub(crate) struct Published {
@@ -62,6 +62,33 @@ struct State {
     workloads: Vec<(Workload, Vec<usize>)>,
     #[serde(skip_serializing_if = "is_default")]
     storage: Vec<(usize, Vec<StorageId>)>,
+    #[serde(skip_serializing_if = "is_default")]
+    newcomers: Vec<(Moment, Vec<usize>)>,
+    #[serde(skip_serializing_if = "is_default")]
+    vacancies: usize,
+}
+
+fn by_index<T: Clone>(values: &BTreeMap<String, T>, members: &[Member]) -> Vec<(usize, T)> {
+    let value =
+        |(index, member): (usize, &Member)| Some((index, values.get(&member.name)?.clone()));
+    members.iter().enumerate().filter_map(value).collect()
+}
+
+fn by_name<T>(values: Vec<(usize, T)>, members: &[Member]) -> BTreeMap<String, T> {
+    let named = |(index, value): (usize, T)| Some((members.get(index)?.name.clone(), value));
+    values.into_iter().filter_map(named).collect()
+}
+
+fn grouped<T: Ord>(values: Vec<(usize, T)>) -> Vec<(T, Vec<usize>)> {
+    let mut groups = BTreeMap::<T, Vec<usize>>::new();
+    (values.into_iter()).for_each(|(index, value)| groups.entry(value).or_default().push(index));
+    groups.into_iter().collect()
+}
+
+fn ungrouped<T: Clone>(groups: Vec<(T, Vec<usize>)>) -> Vec<(usize, T)> {
+    let each =
+        |(value, indexes): (T, Vec<usize>)| indexes.into_iter().map(move |it| (it, value.clone()));
+    groups.into_iter().flat_map(each).collect()
 }
 
 /// The two keys, as text.
@@ -78,25 +105,14 @@ impl Contents {
     pub(crate) const STATE_KEY: &str = "state.json";
 
     pub(super) fn of(document: &Document, notes: &Notes, memory: &Memory) -> Self {
-        let mut workloads = BTreeMap::<Workload, Vec<usize>>::new();
-        let (mut down_since, mut storage) = (Vec::new(), Vec::new());
-        for (index, member) in document.members.iter().enumerate() {
-            down_since.extend(
-                memory
-                    .down_since
-                    .get(&member.name)
-                    .map(|&since| (index, since)),
-            );
-            storage.extend((memory.storage.get(&member.name)).map(|ids| (index, ids.clone())));
-            if let Some(workload) = memory.workloads.get(&member.name) {
-                workloads.entry(workload.clone()).or_default().push(index);
-            }
-        }
+        let members = &document.members;
         let state = State {
             notes: notes.clone(),
-            down_since,
-            workloads: workloads.into_iter().collect(),
-            storage,
+            down_since: by_index(&memory.down_since, members),
+            workloads: grouped(by_index(&memory.workloads, members)),
+            storage: by_index(&memory.storage, members),
+            newcomers: grouped(by_index(&memory.newcomers, members)),
+            vacancies: memory.vacancies,
         };
         Self {
             ring: document.to_json(),
@@ -127,29 +143,17 @@ impl Published {
     pub(crate) fn read(contents: &Contents) -> Result<Self, ring::Error> {
         let document = Document::from_json(contents.ring.as_bytes())?;
         document.check()?;
-        let State {
-            notes,
-            down_since,
-            workloads,
-            storage,
-        } = contents.read_state();
-        let name = |index: usize| Some(document.members.get(index)?.name.clone());
-        let owned = |(workload, indexes): &(Workload, Vec<usize>)| {
-            indexes
-                .iter()
-                .filter_map(|&index| Some((name(index)?, workload.clone())))
-                .collect::<Vec<_>>()
-        };
-        let memory = Memory {
-            down_since: down_since
-                .into_iter()
-                .filter_map(|(index, since)| Some((name(index)?, since)))
-                .collect(),
-            workloads: workloads.iter().flat_map(owned).collect(),
-            storage: (storage.into_iter())
-                .filter_map(|(index, ids)| Some((name(index)?, ids)))
-                .collect(),
-        };
+        let (state, members) = (contents.read_state(), &document.members);
+        let (notes, memory) = (
+            state.notes,
+            Memory {
+                down_since: by_name(state.down_since, members),
+                workloads: by_name(ungrouped(state.workloads), members),
+                storage: by_name(state.storage, members),
+                newcomers: by_name(ungrouped(state.newcomers), members),
+                vacancies: state.vacancies.min(MAX_MEMBERS),
+            },
+        );
         Ok(Self {
             document,
             notes,

@@ -69,9 +69,9 @@ fn report_coverage(context: &Context) {
     for namespace in context.options.namespaces() {
         let is_watched = context.world.lock().coverage(namespace) == Coverage::Complete;
         is_any_watched |= is_watched;
-        if let Some(namespace) = namespace {
-            context.metrics.watched(namespace, is_watched);
-        }
+        context
+            .metrics
+            .watched(namespace.unwrap_or_default(), is_watched);
     }
     context.vitals.beat(is_any_watched);
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::ConfigMap;
 use kube::api::ListParams;
+use kube::core::DeserializeGuard;
 use kube::{Api, Client, ResourceExt};
 use parking_lot::Mutex;
 
@@ -42,10 +43,11 @@ impl Reader {
         self.client.default_namespace()
     }
 
-    /// Every HashRing of the namespace.
+    /// Every HashRing of the namespace that this release can read.
     pub(super) async fn list(&self) -> Result<Vec<HashRing>, CallError> {
-        let rings = Api::default_namespaced(self.client.clone());
-        Ok(call(rings.list(&ListParams::default())).await?.items)
+        let rings = Api::<DeserializeGuard<HashRing>>::default_namespaced(self.client.clone());
+        let rings = call(rings.list(&ListParams::default())).await?;
+        Ok(rings.into_iter().filter_map(|ring| ring.0.ok()).collect())
     }
 
     pub(super) async fn read(&self, name: &str) -> Result<Reading, CallError> {

@@ -230,13 +230,15 @@ fn degraded(input: &Input, document: &Document, facts: &Facts) -> Option<Problem
         .filter(|it| document.lacks_fence(it));
     let unfenced: Vec<&str> = unfenced.map(|member| member.name.as_str()).collect();
 
-    let (reason, message) = if let Some(Guard {
-        down: count,
-        members,
-    }) = facts.guard
-    {
+    let (reason, message) = if let Some(guard) = facts.guard {
+        let earlier = match guard.removed {
+            0 => String::new(),
+            removed => format!(" and {removed} more were removed for that"),
+        };
         let message = format!(
-            "{count} of {members} members are down ({}), which is more than maxRemovePercent allows, so none is removed and nothing moves; {short}; name any that are gone for good in the annotation {LOST}",
+            "{} of {} members are down ({}){earlier}, which is more than maxRemovePercent allows, so none is removed and nothing moves; {short}; name any that are gone for good in the annotation {LOST}",
+            guard.down,
+            guard.members,
             some_of(down)
         );
         ("TooManyDown", message)

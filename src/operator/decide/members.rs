@@ -4,12 +4,16 @@ use std::collections::BTreeMap;
 
 use super::{Input, Published, timers};
 use crate::api::Source;
-use crate::membership::{self, Memory, Survey, storage};
+use crate::membership::{self, Memory, Origin, Survey, storage};
 
 pub(super) fn survey(input: &Input, previous: &Published) -> Survey {
     let (settings, members) = (input.settings, &previous.document.members);
     if let Source::Members(listed) = &settings.source {
         return membership::survey_list(listed, members, &input.seen.lost);
+    }
+    if input.seen.origin == Origin::Nowhere {
+        let roster: Vec<_> = previous.document.roster().cloned().collect();
+        return membership::survey_list(&roster, members, &input.seen.lost);
     }
     let mut memory: Memory = previous.memory.clone();
     (memory.down_since.values_mut()).for_each(|since| *since = timers::vouched(input, *since));
@@ -27,11 +31,6 @@ pub(super) fn survey(input: &Input, previous: &Published) -> Survey {
 
 /// How many of the pods that the workloads ask for are not serving yet.
 pub(super) fn yet_to_start(input: &Input, survey: &Survey) -> usize {
-    let seen = input.seen;
-    let asked = seen.sizes.iter().map(|(workload, size)| {
-        let scaled = seen.shrinking.as_ref().filter(|(set, _)| set == workload);
-        scaled.map_or(size.replicas, |(_, replicas)| *replicas) as usize
-    });
     let serving = survey.wanted.iter().filter(|member| !member.leaving);
-    asked.sum::<usize>().saturating_sub(serving.count())
+    input.seen.asked_for().saturating_sub(serving.count())
 }

@@ -189,7 +189,7 @@ fn publish(
                 .max(input.now.0.unsigned_abs()),
         ),
     };
-    let mut memory = survey.memory.clone();
+    let mut memory = survey.memory_after(&step.document.members, input.now);
     let listed: HashSet<&String> = step.document.members.iter().map(|it| &it.name).collect();
     memory.storage.retain(|name, _| listed.contains(name));
     let is_news = epoch != before.epoch

@@ -81,7 +81,9 @@ fn on_the_way(input: &Input, from: &Step, survey: &Survey, target: &Target) -> O
     // A handoff towards an outdated target would be dropped at once.
     let is_useful = !input.settings.mode.hands_off()
         && goal(input, &target.members) != from.notes.planned_for
-        && planned != current;
+        && planned != current
+        // Whether too many are down was judged among all that are wanted now.
+        && (survey.failed.iter()).all(|name| planned.contains_key(name.as_str()));
     if !is_useful || !current.keys().chain(planned.keys()).all(is_wanted) {
         return None;
     }

@@ -49,13 +49,9 @@ impl<V: Slim> Follower<V> {
                     }
                 }
             }
-            if let CallError::Refused {
-                code: 403 | 404,
-                message,
-            } = error
-            {
+            // Only a list can tell what is left of the namespace.
+            if is_refusal(&error) {
                 version = None;
-                self.set_coverage(Coverage::Refused(message));
             }
             sleep(backoff.next_wait()).await;
         }
@@ -72,8 +68,13 @@ impl<V: Slim> Follower<V> {
                     label_selector: label_selector.clone(),
                     ..ListParams::default()
                 };
-                let (listed, reached) = self.objects.list(params).await?;
+                let (listed, reached) = self.objects.list(params).await.inspect_err(|error| {
+                    if is_refusal(error) {
+                        self.set_coverage(Coverage::Refused(error.to_string()));
+                    }
+                })?;
                 select(&mut world.lock()).replace(self.namespace.as_deref(), listed);
+                self.set_coverage(Coverage::Complete);
                 version.insert(reached)
             }
         };
@@ -83,7 +84,6 @@ impl<V: Slim> Follower<V> {
         };
         let started = Instant::now();
         let mut events = std::pin::pin!(self.objects.watch(&params, version).await?);
-        self.set_coverage(Coverage::Complete);
         while let Some((reached, change)) = events.try_next().await? {
             match change {
                 Change::Applied(object) => select(&mut world.lock()).put(object),
@@ -106,4 +106,14 @@ impl<V: Slim> Follower<V> {
         }
         world.set_coverage(namespace, &self.resource, coverage);
     }
+}
+
+fn is_refusal(error: &CallError) -> bool {
+    matches!(
+        error,
+        CallError::Refused {
+            code: 403 | 404,
+            ..
+        }
+    )
 }

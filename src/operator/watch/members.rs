@@ -12,7 +12,7 @@ use serde::de::IgnoredAny;
 use super::{Metadata, Slim};
 use crate::api::annotations;
 use crate::membership::storage::storage_id;
-use crate::membership::{Claim, Endpoint, Labels, Pod, Size, Workload};
+use crate::membership::{Claim, Endpoint, Labels, Pod, PodPhase, Size, Workload};
 
 pub(in crate::operator) const SERVICE_LABEL: &str = "kubernetes.io/service-name";
 
@@ -36,6 +36,7 @@ struct Port {
 pub(in crate::operator) struct Service {
     pub port_names: Vec<String>,
     pub prefers_ipv6: bool,
+    pub has_selector: bool,
     pub is_external_name: bool,
 }
 
@@ -44,6 +45,7 @@ pub(in crate::operator) struct Service {
 pub(in crate::operator) struct ServiceSpec {
     r#type: Option<String>,
     ports: Option<Vec<Port>>,
+    selector: Option<IgnoredAny>,
     ip_families: Option<Vec<String>>,
 }
 
@@ -57,6 +59,7 @@ impl Slim for Service {
         Self {
             port_names: ports.map(|port| port.name.unwrap_or_default()).collect(),
             prefers_ipv6: (spec.ip_families.iter().flatten().next()).is_some_and(|it| it == "IPv6"),
+            has_selector: spec.selector.is_some(),
             is_external_name: spec.r#type.as_deref() == Some("ExternalName"),
         }
     }
@@ -67,6 +70,12 @@ pub(in crate::operator) struct Slice {
     pub ports: Vec<(String, i32)>,
     /// Without addresses, which depend on the port that a ring asks for.
     pub endpoints: Vec<Endpoint>,
+}
+
+impl Slice {
+    pub(in crate::operator) fn port(&self, name: &str) -> Option<i32> {
+        (self.ports.iter().find(|(other, _)| other == name)).map(|&(_, number)| number)
+    }
 }
 
 #[derive(Deserialize)]
@@ -95,6 +104,7 @@ struct Conditions {
 
 #[derive(Default, Deserialize)]
 struct Target {
+    namespace: Option<String>,
     name: Option<String>,
     uid: Option<String>,
 }
@@ -104,13 +114,23 @@ impl Slim for Slice {
     type Fields = SliceFields;
     const GROUP_LABEL: Option<&str> = Some(SERVICE_LABEL);
 
-    fn of(_: Metadata, slice: SliceFields) -> Self {
+    fn of(metadata: Metadata, slice: SliceFields) -> Self {
         let endpoint = |endpoint: SliceEndpoint| {
             let conditions = endpoint.conditions.unwrap_or_default();
             let target = endpoint.target_ref.unwrap_or_default();
+            let host = endpoint.addresses?.into_iter().next()?;
+            let namespace = || {
+                target
+                    .namespace
+                    .unwrap_or_else(|| metadata.namespace.clone())
+            };
             Some(Endpoint {
-                host: endpoint.addresses?.into_iter().next()?,
-                name: target.name.or(endpoint.hostname),
+                namespace: target.name.is_some().then(namespace),
+                name: target
+                    .name
+                    .or(endpoint.hostname)
+                    .unwrap_or_else(|| host.clone()),
+                host,
                 uid: target.uid,
                 address: None,
                 zone: endpoint.zone,
@@ -152,6 +172,7 @@ struct ClaimReference {
 #[derive(Default, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(in crate::operator) struct PodStatus {
+    phase: Option<String>,
     container_statuses: Option<Vec<ContainerStatus>>,
 }
 
@@ -175,6 +196,11 @@ impl Slim for Pod {
             (status.container_statuses.iter().flatten()).filter_map(|it| it.restart_count);
         Self {
             workload: workload(&metadata),
+            phase: match status.phase.as_deref() {
+                Some("Running") => PodPhase::Running,
+                Some("Failed" | "Succeeded") => PodPhase::Finished,
+                _ => PodPhase::Starting,
+            },
             terminating: metadata.deletion_timestamp.is_some(),
             claims: claims(&metadata.name, &spec.volumes.unwrap_or_default()),
             restarts: restarts.fold(0, u32::wrapping_add_signed),

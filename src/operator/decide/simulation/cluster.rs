@@ -178,7 +178,8 @@ impl Cluster {
         );
         for pod in &self.pods {
             let endpoint = Endpoint {
-                name: Some(pod.name.clone()),
+                name: pod.name.clone(),
+                namespace: None,
                 uid: Some(pod.serial.to_string()),
                 host: format!("host{}", pod.host),
                 address: Some(pod.address()),
@@ -194,6 +195,7 @@ impl Cluster {
             let metadata = membership::Pod {
                 uid: pod.serial.to_string(),
                 workload: Some(self.workload()),
+                phase: Default::default(),
                 terminating: pod.terminating,
                 weight: pod.weight.clone(),
                 drain: pod.drain.then(|| "true".into()),

@@ -226,9 +226,9 @@ impl Witness {
 }
 
 fn serves(seen: &Observations, name: &str) -> bool {
-    seen.endpoints.iter().any(|endpoint| {
-        endpoint.name.as_deref() == Some(name) && endpoint.serving && !endpoint.terminating
-    })
+    seen.endpoints
+        .iter()
+        .any(|endpoint| endpoint.name == name && endpoint.serving && !endpoint.terminating)
 }
 
 /// Routers tell rings apart by their epochs, whatever the clocks say.
@@ -254,7 +254,7 @@ fn check_health(pass: &Pass) {
             .seen
             .endpoints
             .iter()
-            .find(|endpoint| endpoint.name.as_ref() == Some(&member.name));
+            .find(|endpoint| endpoint.name == member.name);
         assert_eq!(
             member.address,
             endpoint.and_then(|endpoint| endpoint.address.clone())

@@ -601,3 +601,42 @@ fn a_member_that_keeps_fences_from_being_required_can_be_drained() {
     );
     assert!(!simulation.is_read("pod-1"));
 }
+
+#[test]
+fn health_is_published_while_a_plan_is_worked_out_and_does_not_outdate_it() {
+    for spec in [json!({}), json!({"algorithm": "Classic"})] {
+        let mut simulation = unstarted("Immediate", 6, spec);
+        // It knows only rings that have a table.
+        simulation.witness = None;
+        simulation.finish();
+        simulation.jobs_are_slow = true;
+        simulation.scale(7);
+        assert_eq!(simulation.reason("Reconciling"), Some("Planning"));
+        simulation.cluster.lost_zone = Some(1);
+        simulation.quiesce();
+        assert_eq!(simulation.status.up.as_deref(), Some("4/6"));
+        assert_eq!(simulation.status.copies.as_ref().unwrap().quorum, "100.0%");
+        simulation.finish_job();
+        simulation.quiesce();
+        let ring = simulation.ring();
+        assert_eq!((ring.revision(), ring.members().len()), (2, 7));
+        assert!(!ring.member(1).is_up());
+    }
+}
+
+#[test]
+fn an_outdated_plan_is_followed_only_as_long_as_it_is_on_the_way() {
+    for (size, expected) in [(9, 8), (7, 6)] {
+        let mut simulation = settled("Immediate", 6, json!({}));
+        simulation.jobs_are_slow = true;
+        simulation.scale(8);
+        simulation.scale(size);
+        simulation.finish_job();
+        simulation.quiesce();
+        assert_eq!(simulation.status.members, Some(expected));
+        assert_eq!(simulation.reason("Reconciling"), Some("Planning"));
+        simulation.finish_job();
+        simulation.wait(2);
+        assert_eq!(simulation.status.members, Some(size as i32));
+    }
+}

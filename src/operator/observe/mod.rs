@@ -1,5 +1,7 @@
 //! One ring's view of the cluster, taken from the caches.
 
+mod service;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -8,12 +10,11 @@ use tokio::sync::Notify;
 use super::Options;
 use super::decide::Problem;
 use super::published::Published;
-use super::watch::{Key, Service, Slice, StoredRing, World};
+use super::watch::{Key, StoredRing, World};
 use crate::api::confirmations::{self, Confirmations};
-use crate::api::spec::ServiceReference;
 use crate::api::{Settings, Source, annotations};
 use crate::membership::storage::Storage;
-use crate::membership::{Endpoint, Labels, Observations, Workload, ZONE_LABEL};
+use crate::membership::{Labels, Observations, Workload, ZONE_LABEL};
 
 #[derive(Debug, Default)]
 pub(super) struct View {
@@ -43,6 +44,9 @@ impl Observer<'_> {
         previous: Option<&Published>,
     ) -> View {
         let mut view = View::default();
+        if let Source::Service(reference) = &settings.source {
+            (view.seen, view.obstacle) = self.endpoints(reference, previous);
+        }
         let lost = annotations
             .get(annotations::LOST)
             .into_iter()
@@ -51,11 +55,10 @@ impl Observer<'_> {
         if settings.mode.hands_off() {
             self.confirmations(&mut view);
         }
-        let Source::Service(reference) = &settings.source else {
+        if settings.service_name().is_none() {
             return view;
-        };
+        }
 
-        self.endpoints(&mut view, reference, previous);
         self.pods(&mut view.seen, previous);
         if settings.mode.hands_off() && settings.storage == Storage::Persistent {
             self.claims(&mut view.seen, previous);
@@ -86,55 +89,30 @@ impl Observer<'_> {
         view
     }
 
-    fn endpoints(
-        &mut self,
-        view: &mut View,
-        reference: &ServiceReference,
-        previous: Option<&Published>,
-    ) {
-        let key = self.ring.sibling(&reference.name);
-        let service = self.world.services.read(&key, self.reader);
-        let port = port_name(
-            service.as_ref().map(|service| &*service.value),
-            reference,
-            &key,
-        );
-        for slice in self.world.slices.read_group(&key, self.reader) {
-            let addressed = |endpoint: &Endpoint| Endpoint {
-                address: address(endpoint, &slice.value, &port, previous),
-                ..endpoint.clone()
-            };
-            view.seen
-                .endpoints
-                .extend(slice.value.endpoints.iter().map(addressed));
-        }
-        view.seen.prefers_ipv6 = service.is_some_and(|service| service.value.prefers_ipv6);
-        view.seen.is_new_source = previous.is_some_and(|previous| {
-            previous.notes.service.as_ref() != Some(&reference.name)
-                && !previous.notes.planned_for.is_empty()
-        });
-        view.obstacle = port.err();
-    }
-
     fn pods(&mut self, seen: &mut Observations, previous: Option<&Published>) {
+        let own = &self.ring.namespace;
         let members = previous
-            .into_iter()
-            .flat_map(|previous| &previous.document.members)
-            .map(|member| &member.name);
-        let names: BTreeSet<&String> = seen
+            .iter()
+            .flat_map(|it| &it.document.members)
+            .map(|it| &it.name);
+        let mut names: BTreeSet<&String> = seen
             .endpoints
             .iter()
-            .filter_map(|endpoint| endpoint.name.as_ref())
+            .map(|it| &it.name)
             .chain(members)
             .collect();
+        // A pod here says nothing of its namesake in another namespace.
+        for endpoint in &seen.endpoints {
+            if endpoint.namespace.as_ref().is_some_and(|it| it != own) {
+                names.remove(&endpoint.name);
+            }
+        }
+        let prefix = format!("{own}/");
         let pod = |name: &String| {
-            Some((
-                name.clone(),
-                self.world
-                    .pods
-                    .read(&self.ring.sibling(name), self.reader)?
-                    .value,
-            ))
+            let key = self
+                .ring
+                .sibling(name.strip_prefix(&prefix).unwrap_or(name));
+            Some((name.clone(), self.world.pods.read(&key, self.reader)?.value))
         };
         seen.pods = names.into_iter().filter_map(pod).collect();
 
@@ -259,74 +237,4 @@ impl Observer<'_> {
         (view.selector, view.scale_version) = (set.value.selector.clone(), Some(set.version));
         Ok(())
     }
-}
-
-/// The name of the Service port to use; `None` for a Service without ports.
-fn port_name(
-    service: Option<&Service>,
-    reference: &ServiceReference,
-    key: &Key,
-) -> Result<Option<String>, Problem> {
-    let name = &key.name;
-    let Some(service) = service else {
-        return Err(Problem::new(
-            "ServiceNotFound",
-            format!(
-                "spec.service.name: there is no Service {name:?} in namespace {:?}",
-                key.namespace
-            ),
-        ));
-    };
-    let ports = &service.port_names;
-    match (&reference.port, ports.as_slice()) {
-        _ if service.is_external_name => Err(Problem::new(
-            "ServiceHasNoPods",
-            format!(
-                "spec.service.name: {name:?} is an ExternalName Service; list its servers in spec.members"
-            ),
-        )),
-        (Some(wanted), _) if ports.contains(wanted) => Ok(Some(wanted.clone())),
-        (Some(wanted), _) => Err(Problem::new(
-            "PortNotFound",
-            format!(
-                "spec.service.port: Service {name:?} has no port named {wanted:?}; its ports are named {ports:?}"
-            ),
-        )),
-        (None, [] | [_]) => Ok(ports.first().cloned()),
-        (None, _) => Err(Problem::new(
-            "PortAmbiguous",
-            format!("spec.service.port: must name one of the ports of Service {name:?}: {ports:?}"),
-        )),
-    }
-}
-
-fn address(
-    endpoint: &Endpoint,
-    slice: &Slice,
-    port: &Result<Option<String>, Problem>,
-    previous: Option<&Published>,
-) -> Option<String> {
-    let number = match port {
-        Ok(Some(name)) => Some(slice.ports.iter().find(|(other, _)| other == name)?.1),
-        Ok(None) => None,
-        // A typo in the spec must not take a serving ring down, so members keep the port that they had.
-        Err(_) => {
-            let members = &previous?.document.members;
-            let own = members
-                .iter()
-                .filter(|member| Some(&member.name) == endpoint.name.as_ref());
-            let known = own
-                .chain(members)
-                .find_map(|member| member.address.as_ref())?;
-            known
-                .rsplit_once(':')
-                .and_then(|(_, number)| number.parse().ok())
-        }
-    };
-    let host = if endpoint.host.contains(':') {
-        format!("[{}]", endpoint.host)
-    } else {
-        endpoint.host.clone()
-    };
-    Some(number.map_or(host.clone(), |number| format!("{host}:{number}")))
 }

@@ -1,3 +1,6 @@
+mod names;
+mod owners;
+
 use std::sync::Arc;
 
 use super::*;
@@ -61,7 +64,7 @@ impl Fixture {
         let uid = format!("{name}@{}", self.now.0);
         let address = Some(format!("{uid}:1"));
         self.seen.endpoints.push(Endpoint {
-            name: Some(name.into()),
+            name: name.into(),
             uid: Some(uid.clone()),
             address,
             serving: true,
@@ -78,7 +81,7 @@ impl Fixture {
     }
 
     fn set_serving(&mut self, names: &[&str], serving: bool) {
-        let named = |endpoint: &&mut Endpoint| names.contains(&endpoint.name.as_deref().unwrap());
+        let named = |endpoint: &&mut Endpoint| names.contains(&&*endpoint.name);
         self.seen
             .endpoints
             .iter_mut()
@@ -87,9 +90,7 @@ impl Fixture {
     }
 
     fn delete(&mut self, name: &str) {
-        self.seen
-            .endpoints
-            .retain(|endpoint| endpoint.name.as_deref() != Some(name));
+        self.seen.endpoints.retain(|endpoint| endpoint.name != name);
         self.seen.pods.remove(name);
     }
 
@@ -112,12 +113,10 @@ impl Fixture {
         for wait in [0, seconds] {
             self.now = self.now + wait * SECOND;
             let survey = self.survey();
-            self.members = survey
-                .wanted
-                .into_iter()
-                .filter(|member| !member.leaving || survey.drained.contains(&member.name))
-                .collect();
-            self.memory = survey.memory;
+            let listed =
+                |member: &&Member| !member.leaving || survey.drained.contains(&member.name);
+            self.members = survey.wanted.iter().filter(listed).cloned().collect();
+            self.memory = survey.memory_after(&self.members, self.now);
         }
         let staying = self.members.iter().filter(|member| !member.leaving);
         staying
@@ -156,6 +155,7 @@ fn the_last_pod_back_from_a_long_outage_gets_its_full_time() {
         ring.survey().guard,
         Some(Guard {
             down: 2,
+            removed: 0,
             members: 4
         })
     );
@@ -260,7 +260,7 @@ fn pointing_at_another_service_is_deliberate() {
     let mut ring = Fixture::of(&set(), 3);
     ring.seen.endpoints.clear();
     ring.start("t-0", &deployment());
-    ring.seen.is_new_source = true;
+    ring.seen.origin = Origin::NewService;
     assert_eq!(ring.roster_after(0), "t-0");
 }
 
@@ -275,12 +275,12 @@ fn evicted_pods_give_their_seats_to_their_replacements() {
 }
 
 #[test]
-fn a_deployment_that_the_service_no_longer_selects_leaves_in_time() {
+fn a_deployment_that_the_service_no_longer_selects_is_succeeded_or_leaves_in_time() {
     let mut ring = Fixture::of(&deployment(), 2);
     let green = Workload::Deployment("green".into());
     ring.seen.endpoints.clear();
     ring.resize(&green, 1);
     ring.start("t-0", &green);
-    assert_eq!(ring.roster_after(59), "s-0 s-1 t-0");
+    assert_eq!(ring.roster_after(59), "s-1 t-0");
     assert_eq!(ring.roster_after(1), "t-0");
 }
