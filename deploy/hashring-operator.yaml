@@ -649,6 +649,10 @@ spec:
                   -1 until the operator has seen it.
                 format: int64
                 type: integer
+              operator:
+                description: The installation of the operator that manages the ring,
+                  as the namespace and name of its Lease.
+                type: string
               ownership:
                 description: Who holds what.
                 properties:
@@ -814,7 +818,7 @@ rules:
   # Their history.
   - apiGroups: [apps]
     resources: [controllerrevisions]
-    verbs: [get, list, watch, create, update, delete]
+    verbs: [get, list, watch, create, delete]
   # Who the members are, and whether one left on purpose.
   - apiGroups: [discovery.k8s.io]
     resources: [endpointslices]
@@ -1008,7 +1012,7 @@ spec:
           imagePullPolicy: IfNotPresent
           args:
             - operator
-            - --admin-listen=0.0.0.0:7071
+            - --admin-listen=[::]:7071
             - --leader-election=true
             - --lease-name=hashring-operator
             - --lease-duration=15s
@@ -1063,3 +1067,97 @@ spec:
             matchLabels:
               app.kubernetes.io/name: hashring-operator
               app.kubernetes.io/instance: hashring-operator
+
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: hashring-operator
+  labels:
+    app.kubernetes.io/name: hashring-operator
+    app.kubernetes.io/instance: hashring-operator
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - apiGroups: [""]
+        apiVersions: ["*"]
+        resources: [configmaps]
+        operations: [CREATE, UPDATE, DELETE]
+      - apiGroups: [apps]
+        apiVersions: ["*"]
+        resources: [controllerrevisions]
+        operations: [CREATE, UPDATE, DELETE]
+  matchConditions:
+    - name: the-operator
+      expression: request.userInfo.username == 'system:serviceaccount:hashring-system:hashring-operator'
+  variables:
+    - name: isConfigMap
+      expression: request.resource.resource == 'configmaps'
+    - name: labels
+      expression: object.metadata.?labels.orValue({})
+    - name: oldLabels
+      expression: "oldObject == null ? {} : oldObject.metadata.?labels.orValue({})"
+    - name: annotations
+      expression: object.metadata.?annotations.orValue({})
+    - name: oldAnnotations
+      expression: "oldObject == null ? {} : oldObject.metadata.?annotations.orValue({})"
+    - name: owners
+      expression: object.metadata.?ownerReferences.orValue([])
+    - name: oldOwners
+      expression: "oldObject == null ? [] : oldObject.metadata.?ownerReferences.orValue([])"
+    - name: ring
+      expression: "object == null ? '' : variables.labels[?'hashring.dev/ring'].orValue('')"
+    # A ring's ConfigMap that has lost its label still has another mark, or else is blank.
+    - name: wasARings
+      expression: >-
+        'hashring.dev/ring' in variables.oldLabels
+        || variables.isConfigMap && (
+          'hashring.dev/digest' in variables.oldAnnotations
+          || variables.oldOwners.exists(owner, owner.kind == 'HashRing' && owner.apiVersion.startsWith('hashring.dev/'))
+          || request.operation == 'UPDATE' && request.name == variables.ring + '-ring'
+            && size(variables.oldLabels) + size(variables.oldOwners) == 0 && !has(oldObject.binaryData)
+            && oldObject.?data.orValue({}).all(key, key in ['ring.json', 'state.json'])
+            && (!has(oldObject.data) || 'state.json' in oldObject.data))
+  validations:
+    - expression: oldObject == null || variables.wasARings
+      message: hashring-operator may change or delete only what is a ring's; a ring's has the label hashring.dev/ring
+      reason: Forbidden
+    - expression: >-
+        object == null || (variables.isConfigMap
+          ? variables.ring != '' && variables.owners.exists(owner, owner.kind == 'HashRing' && owner.name == variables.ring)
+          : request.name.startsWith(variables.ring + '-ring-') && variables.ring != ''
+            || request.name.startsWith(variables.labels[?'hashring.dev/set-aside'].orValue('') + '-set-aside-'))
+      message: hashring-operator must mark what it writes as a ring's
+      reason: Forbidden
+    - expression: >-
+        object == null || !variables.isConfigMap || !has(object.binaryData) && object.?data.orValue({}).all(key,
+          key in ['ring.json', 'state.json'] || request.name == variables.ring + '-confirmations')
+      message: hashring-operator may store only a ring or its confirmations in a ConfigMap
+      reason: Forbidden
+    # Other controllers act on labels, annotations and owners.
+    - expression: >-
+        object == null
+        || variables.labels.all(key, key.startsWith('hashring.dev/')
+            || key == 'app.kubernetes.io/managed-by' && variables.labels[key] == 'hashring-operator'
+            || key in variables.oldLabels && variables.oldLabels[key] == variables.labels[key])
+          && variables.annotations.all(key, key.startsWith('hashring.dev/')
+            || key in variables.oldAnnotations && variables.oldAnnotations[key] == variables.annotations[key])
+          && variables.owners.all(owner, owner in variables.oldOwners
+            || owner.kind == 'HashRing' && owner.apiVersion.startsWith('hashring.dev/'))
+      message: hashring-operator may add only its own labels, annotations and owners
+      reason: Forbidden
+
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: hashring-operator
+  labels:
+    app.kubernetes.io/name: hashring-operator
+    app.kubernetes.io/instance: hashring-operator
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  policyName: hashring-operator
+  validationActions: [Deny]

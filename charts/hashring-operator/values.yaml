@@ -40,6 +40,11 @@ rbac:
   # Add HashRings to the built-in view, edit and admin roles.
   aggregate: true
 
+admissionPolicy:
+  # Have the API server keep the operator from writing ConfigMaps and ControllerRevisions that are
+  # not a ring's. When unset, it is on unless watchNamespaces is set.
+  enabled: ~
+
 serviceAccount:
   create: true
   # Required when create is false.

@@ -23,6 +23,13 @@ groups:
         annotations:
           summary: The operator cannot watch {{ $labels.resource }}.
           description: Check its permissions and its connection to the API server.
+      - alert: HashRingOperatorCannotWatchNamespace
+        expr: min by (namespace, ring_namespace) (hashring_operator_namespace_watched) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The operator cannot watch the namespace {{ $labels.ring_namespace }}.
+          description: Its rings stand still. Restore the operator's Role there, or take it out of watchNamespaces.
 
   - name: hashring-rings
     rules:

@@ -607,6 +607,11 @@ spec:
                   has seen it.
                 format: int64
                 type: integer
+              operator:
+                description: >-
+                  The installation of the operator that manages the ring, as the namespace and
+                  name of its Lease.
+                type: string
               ownership:
                 description: Who holds what.
                 properties:

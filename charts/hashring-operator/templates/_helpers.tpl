@@ -9,6 +9,14 @@
 {{- end -}}
 {{- end -}}
 
+{{/*
+For objects that have no namespace. Confined releases of one name can stand side by side. One that
+watches everything overlaps any other, so there a clash of names is a refusal worth keeping.
+*/}}
+{{- define "hashring.clusterName" -}}
+{{- include "hashring.name" . }}{{ if .Values.watchNamespaces }}.{{ .Release.Namespace }}{{ end -}}
+{{- end -}}
+
 {{- define "hashring.selectorLabels" -}}
 app.kubernetes.io/name: {{ .Chart.Name }}
 app.kubernetes.io/instance: {{ .Release.Name }}

@@ -4,7 +4,7 @@ Takes .root, .suffix, .namespace and .rules, the name of a template.
 */}}
 {{- define "hashring.grant" -}}
 {{- $kind := ternary "ClusterRole" "Role" (empty .namespace) -}}
-{{- $name := print (include "hashring.name" .root) .suffix }}
+{{- $name := print (include (ternary "hashring.clusterName" "hashring.name" (empty .namespace)) .root) .suffix }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: {{ $kind }}
@@ -51,7 +51,7 @@ subjects:
 # Their history.
 - apiGroups: [apps]
   resources: [controllerrevisions]
-  verbs: [get, list, watch, create, update, delete]
+  verbs: [get, list, watch, create, delete]
 # Who the members are, and whether one left on purpose.
 - apiGroups: [discovery.k8s.io]
   resources: [endpointslices]

@@ -37,7 +37,7 @@ spec:
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           args:
             - operator
-            - --admin-listen=0.0.0.0:7071
+            - --admin-listen=[::]:7071
             {{- range .Values.watchNamespaces }}
             - --watch-namespace={{ . }}
             {{- end }}

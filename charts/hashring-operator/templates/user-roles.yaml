@@ -2,7 +2,7 @@
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
-  name: {{ include "hashring.name" . }}-view
+  name: {{ include "hashring.clusterName" . }}-view
   labels:
     {{- include "hashring.labels" . | nindent 4 }}
     rbac.authorization.k8s.io/aggregate-to-view: "true"
@@ -14,7 +14,7 @@ rules:
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
-  name: {{ include "hashring.name" . }}-edit
+  name: {{ include "hashring.clusterName" . }}-edit
   labels:
     {{- include "hashring.labels" . | nindent 4 }}
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
