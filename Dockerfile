@@ -2,12 +2,8 @@ FROM rust:1.95-slim-trixie AS build
 WORKDIR /source
 COPY . .
 RUN cargo build --release --locked --bin hashring
-# The image is the binary, the few shared libraries that it names, and the root certificates that a
-# kubeconfig with no authority of its own needs. It keeps glibc: musl's allocator is slow under threads.
-RUN install -D target/release/hashring /image/usr/local/bin/hashring \
- && install -D -m 644 LICENSE /image/usr/share/doc/hashring/LICENSE \
- && cp --parents /etc/ssl/certs/ca-certificates.crt /image \
- && ldd target/release/hashring | grep -o '/[^ ]*' | xargs cp --parents --dereference -t /image
+# It keeps glibc: musl's allocator is slow under threads.
+RUN sh scripts/image-root.sh target/release/hashring /image
 
 FROM scratch
 LABEL org.opencontainers.image.title="hashring-operator" \

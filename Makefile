@@ -1,7 +1,7 @@
 PYTHON_BIN := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/hashring-operator/venv/bin
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
-.PHONY: demo test test-pure lint generate bench tools
+.PHONY: demo test test-pure test-image lint generate bench tools
 
 demo:
 	@scripts/demo.sh
@@ -13,9 +13,13 @@ test: tools
 test-pure:
 	cargo test --locked --lib -- --skip exhaustively --skip no_sequence_of_events
 
+# buildah needs root to run the operator as another user.
+test-image: tools
+	cargo test --locked --test image $(if $(filter 0,$(shell id -u)),,--config 'target."cfg(unix)".runner="sudo -E"')
+
 lint: tools
 	cargo fmt --check
-	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --all-targets --test image -- -D warnings
 	cargo clippy --locked --no-default-features -- -D warnings
 	RUSTDOCFLAGS=-Dwarnings cargo doc --locked --no-deps --no-default-features
 	test -z "$$(gofmt -l tests benches)"

@@ -6,9 +6,10 @@ cache=${XDG_CACHE_HOME:-$HOME/.cache}/hashring-operator
 PATH=$PATH:/usr/sbin
 
 missing=()
-for pair in chromium:chromium curl:curl git:git haproxy:haproxy ip:iproute2 memcached:memcached \
-  nginx:nginx-light npm:npm nutcracker:nutcracker promtool:prometheus redis-cli:redis-tools \
-  redis-server:redis-server time:time unshare:util-linux wrk:wrk; do
+for pair in buildah:buildah chromium:chromium curl:curl git:git haproxy:haproxy ip:iproute2 jq:jq \
+  memcached:memcached nginx:nginx-light npm:npm nutcracker:nutcracker promtool:prometheus \
+  redis-cli:redis-tools redis-server:redis-server socat:socat time:time tinyproxy:tinyproxy-bin \
+  unshare:util-linux wrk:wrk; do
   type -P "${pair%:*}" >/dev/null || missing+=("${pair#*:}")
 done
 python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)

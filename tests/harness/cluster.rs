@@ -48,8 +48,13 @@ impl Cluster {
 
     /// A cluster with nothing installed.
     pub fn bare() -> Self {
+        Self::of_families(&["IPv4"])
+    }
+
+    /// Like [`Self::bare`], with `IPv4`, `IPv6` or both, the preferred one first.
+    pub fn of_families(families: &[&str]) -> Self {
         Self {
-            local: LocalCluster::up(),
+            local: LocalCluster::up(families),
             home: TempDir::new().expect("a temporary folder"),
             agent: http(),
         }
@@ -96,6 +101,11 @@ impl Cluster {
         self.local.announced("server")
     }
 
+    /// The path of the certificate that the API server's is checked against.
+    pub fn certificate_authority(&self) -> &str {
+        self.local.announced("certificateAuthority")
+    }
+
     /// A kubeconfig, in JSON, with a ServiceAccount's token and namespace, as its pods have.
     pub fn kubeconfig_for(&self, namespace: &str, service_account: &str) -> PathBuf {
         let path =
@@ -114,7 +124,7 @@ impl Cluster {
             "users": [{"name": "pod", "user": {"token": token}}],
             "clusters": [{"name": "local", "cluster": {
                 "server": self.server(),
-                "certificate-authority": self.local.announced("certificateAuthority"),
+                "certificate-authority": self.certificate_authority(),
             }}],
         });
         let file = NamedTempFile::new_in(&self.home).expect("a temporary file");

@@ -28,9 +28,10 @@ pub struct LocalCluster {
 }
 
 impl LocalCluster {
-    pub fn up() -> Self {
+    pub fn up(families: &[&str]) -> Self {
         let mut child = Command::new(programs().join("localcluster"))
             .arg("up")
+            .args(families)
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()

@@ -15,9 +15,11 @@ mod namespace;
 mod operator;
 mod private_network;
 mod resources;
+mod webhook;
 
 pub use cluster::{Cluster, RELEASE, SYSTEM_NAMESPACE, ZONES, chart};
 pub use local_cluster::programs;
 pub use members::Members;
 pub use namespace::Namespace;
 pub use private_network::in_private_network;
+pub use webhook::SilentWebhook;

@@ -17,29 +17,28 @@ impl Cluster {
 
     /// Like [`Self::operator`]. Flags that `adjust` adds override the chart's.
     pub fn operator_with(&self, adjust: impl FnOnce(&mut Command)) -> Process {
-        let mut command = self.operator_command();
-        adjust(&mut command);
+        let mut command = self.operator_command(SYSTEM_NAMESPACE, RELEASE);
+        adjust(command.arg("--admin-listen=127.0.0.1:0"));
         Process::spawn(&mut command)
     }
 
-    fn operator_command(&self) -> Command {
+    /// Exactly what a pod of that Deployment would run, its port included.
+    pub fn operator_command(&self, namespace: &str, name: &str) -> Command {
         static STARTED: AtomicUsize = AtomicUsize::new(0);
-        let pod_name = format!("{RELEASE}-{}", STARTED.fetch_add(1, Ordering::Relaxed));
+        let pod_name = format!("{name}-{}", STARTED.fetch_add(1, Ordering::Relaxed));
 
-        let path = object_path("Deployment", SYSTEM_NAMESPACE, RELEASE);
+        let path = object_path("Deployment", namespace, name);
         let deployment = self.try_request("GET", &path, None);
         let pod = &deployment.expect("the operator is installed")["spec"]["template"]["spec"];
         let container = &pod["containers"][0];
 
-        let kubeconfig = self.kubeconfig_for(SYSTEM_NAMESPACE, text(&pod["serviceAccountName"]));
+        let kubeconfig = self.kubeconfig_for(namespace, text(&pod["serviceAccountName"]));
         let mut command = self.hashring_as(&kubeconfig);
-        command
-            .args(container["args"].as_array().expect("args").iter().map(text))
-            .arg("--admin-listen=127.0.0.1:0");
+        command.args(container["args"].as_array().expect("args").iter().map(text));
         for variable in container["env"].as_array().expect("env") {
             let value = match variable["valueFrom"]["fieldRef"]["fieldPath"].as_str() {
                 Some("metadata.name") => &pod_name,
-                Some("metadata.namespace") => SYSTEM_NAMESPACE,
+                Some("metadata.namespace") => namespace,
                 _ => text(&variable["value"]),
             };
             command.env(text(&variable["name"]), value);

@@ -9,8 +9,10 @@ use crate::support::tools::program;
 /// Set in the inner run, to the identity of the outer run's network.
 const OUTER_NETWORK: &str = "HASHRING_TEST_OUTER_NETWORK";
 
-const SET_UP: &str =
-    r#""$0" link set lo up && "$0" route add local 10.244.0.0/16 dev lo && exec "$@""#;
+/// 10.99.0.0/16 is for servers that must not count as loopback.
+const SET_UP: &str = r#""$0" link set lo up &&
+    for range in 10.244.0.0/16 10.99.0.0/16; do "$0" route add local $range dev lo || exit; done &&
+    exec "$@""#;
 
 /// Runs the calling test again in a network of its own, and only there runs `body`. Call it first
 /// in the test, and start the cluster in `body`. `test_name` may leave out the module path.

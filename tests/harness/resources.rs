@@ -32,6 +32,10 @@ const CLUSTER_WIDE: &[(&str, &str)] = &[
     ("namespaces", CORE),
     ("nodes", CORE),
     ("persistentvolumes", CORE),
+    (
+        "validatingwebhookconfigurations",
+        "/apis/admissionregistration.k8s.io/v1",
+    ),
 ];
 
 /// `kind` may be singular or plural, in any case. A cluster-wide kind ignores `namespace`.

@@ -47,7 +47,8 @@ pub fn http() -> ureq::Agent {
 /// The status and body of a GET.
 pub fn get(url: &str) -> (u16, String) {
     let mut response = http().get(url).call().expect(url);
-    let body = response.body_mut().read_to_string().expect(url);
+    let unlimited = response.body_mut().with_config().limit(u64::MAX);
+    let body = unlimited.read_to_string().expect(url);
     (response.status().as_u16(), body)
 }
 
