@@ -14,6 +14,7 @@ import argparse
 import json
 import logging
 import secrets
+import socket
 import sqlite3
 import threading
 import time
@@ -405,6 +406,10 @@ def main() -> None:
     follower = Follower(options.name, options.sidecar, Handler.disk, options.copy_rate)
     threading.Thread(target=follower.run, daemon=True).start()
     host, _, port = options.listen.rpartition(":")
+    host = host.strip("[]")
+    # No host means every address, of both families if there are two.
+    if ":" in host or (not host and socket.has_dualstack_ipv6()):
+        ThreadingHTTPServer.address_family = socket.AF_INET6
     ThreadingHTTPServer.request_queue_size = 128
     ThreadingHTTPServer((host, int(port)), Handler).serve_forever()
 

@@ -36,7 +36,7 @@ spec:
   serviceAccountName: cache-client
   securityContext:
     runAsNonRoot: true
-    runAsUser: 65532
+    runAsUser: 65532  # fixed id
     seccompProfile: {type: RuntimeDefault}
   initContainers:
     - name: hashring

@@ -27,7 +27,7 @@ spec:
       automountServiceAccountToken: false
       securityContext:
         runAsNonRoot: true
-        runAsUser: 65532
+        runAsUser: 65532  # fixed id
         seccompProfile: {type: RuntimeDefault}
       topologySpreadConstraints:
         - topologyKey: topology.kubernetes.io/zone
@@ -93,7 +93,7 @@ spec:
   serviceAccountName: web-client
   securityContext:
     runAsNonRoot: true
-    runAsUser: 65532
+    runAsUser: 65532  # fixed id
     seccompProfile: {type: RuntimeDefault}
   initContainers:
     - name: hashring

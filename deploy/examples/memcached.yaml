@@ -29,7 +29,7 @@ spec:
       automountServiceAccountToken: false
       securityContext:
         runAsNonRoot: true
-        runAsUser: 11211
+        runAsUser: 11211  # fixed id
         seccompProfile: {type: RuntimeDefault}
       topologySpreadConstraints:
         - topologyKey: topology.kubernetes.io/zone
@@ -95,7 +95,7 @@ spec:
   serviceAccountName: memcached-client
   securityContext:
     runAsNonRoot: true
-    runAsUser: 65532
+    runAsUser: 65532  # fixed id
     seccompProfile: {type: RuntimeDefault}
   initContainers:
     - name: hashring

@@ -13,7 +13,7 @@ spec:
   automountServiceAccountToken: false
   securityContext:
     runAsNonRoot: true
-    runAsUser: 65532
+    runAsUser: 65532  # fixed id
     seccompProfile: {type: RuntimeDefault}
   initContainers:
     - name: hashring

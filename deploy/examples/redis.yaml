@@ -29,7 +29,7 @@ spec:
       automountServiceAccountToken: false
       securityContext:
         runAsNonRoot: true
-        runAsUser: 999
+        runAsUser: 999  # fixed id
         seccompProfile: {type: RuntimeDefault}
       topologySpreadConstraints:
         - topologyKey: topology.kubernetes.io/zone
@@ -97,7 +97,7 @@ spec:
   serviceAccountName: redis-client
   securityContext:
     runAsNonRoot: true
-    runAsUser: 65532
+    runAsUser: 65532  # fixed id
     seccompProfile: {type: RuntimeDefault}
   initContainers:
     - name: hashring

@@ -68,8 +68,8 @@ spec:
       serviceAccountName: kv
       securityContext:
         runAsNonRoot: true
-        runAsUser: 65532
-        fsGroup: 65532
+        runAsUser: 65532  # fixed id
+        fsGroup: 65532  # fixed id
         seccompProfile: {type: RuntimeDefault}
       topologySpreadConstraints:
         - topologyKey: topology.kubernetes.io/zone
@@ -105,7 +105,7 @@ spec:
         - name: store
           image: python:3.13-alpine
           command: [python, /code/kv_store.py]
-          args: ["--name=$(POD_NAME)", --data=/data/kv.sqlite, --listen=0.0.0.0:8080]
+          args: ["--name=$(POD_NAME)", --data=/data/kv.sqlite, "--listen=:8080"]
           env:
             - name: POD_NAME
               valueFrom:

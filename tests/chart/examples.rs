@@ -38,8 +38,18 @@ fn every_example_passes_a_server_side_dry_run_under_restricted_pod_security() {
             "-f",
             "-",
         ];
-        if let Err(error) = namespace.try_kubectl(&dry_run, yaml) {
-            panic!("{}: {error}", path.display());
+        // As the README says to apply them where the cluster assigns ids.
+        let kept = yaml.lines().filter(|line| !line.contains("# fixed id"));
+        let without_ids = Vec::from_iter(kept).join("\n");
+        assert!(
+            ["runAsUser", "runAsGroup", "fsGroup"]
+                .iter()
+                .all(|it| !without_ids.contains(it))
+        );
+        for yaml in [yaml, without_ids] {
+            if let Err(error) = namespace.try_kubectl(&dry_run, yaml) {
+                panic!("{}: {error}", path.display());
+            }
         }
     }
 
@@ -125,12 +135,14 @@ fn check_sidecar(namespace: &Namespace, pod: &Value) -> Process {
     for probe in ["startupProbe", "livenessProbe"] {
         let (probe, port) = (&container[probe]["httpGet"], &container["ports"][0]);
         assert_eq!(probe["port"], port["name"]);
-        let url = format!(
-            "http://127.0.0.1:{}{}",
-            port["containerPort"],
-            text(&probe["path"])
-        );
-        wait_until(&url, || get(&url).0 == 200);
+        for host in ["127.0.0.1", "[::1]"] {
+            let url = format!(
+                "http://{host}:{}{}",
+                port["containerPort"],
+                text(&probe["path"])
+            );
+            wait_until(&url, || get(&url).0 == 200);
+        }
     }
     let answer = get_json(&format!("http://{lookup}/v1/lookup?key=user:42"));
     assert_eq!(answer["replicas"][0]["state"], json!("Up"), "{answer}");

@@ -5,11 +5,13 @@ mod harness;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod credentials;
 mod examples;
 mod files;
 mod lifecycle;
 mod local_cluster;
 mod monitoring;
 mod permissions;
+mod policy;
 mod rings;
 mod values;

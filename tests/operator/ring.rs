@@ -167,6 +167,15 @@ impl<'a> LiveRing<'a> {
         .settled(1);
     }
 
+    /// Takes one of a StatefulSet's pods down and up again, and waits for each to be published.
+    #[track_caller]
+    pub fn assert_follows_health(&self, pod: &str) {
+        for (held, state) in [(true, "Down"), (false, "Up")] {
+            self.namespace.hold_unready(pod, held);
+            self.when(state, |ring| ring.member(pod)["state"] == state);
+        }
+    }
+
     pub fn annotate_pod(&self, pod: &str, key: &str, value: Value) {
         self.namespace.patch(
             "Pod",
