@@ -1,6 +1,7 @@
 //! The operator's latency, memory and writes, on the local control plane.
 //!
 //! The slices are written directly, so that neither the scheduler nor the endpoints controller is timed.
+//! Arguments choose parts: `cargo bench --bench operator -- latency crowd`.
 
 #[path = "../tests/harness/mod.rs"]
 mod harness;
@@ -8,10 +9,11 @@ mod harness;
 mod support;
 
 use std::io::{BufRead, BufReader};
-use std::thread::sleep;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
-use harness::{Cluster, Members, Namespace, ZONES, manifests};
+use harness::{Cluster, Members, Namespace, SilentWebhook, ZONES, manifests};
 use serde_json::{Value, json};
 use support::process::Process;
 use support::rings::manifest;
@@ -100,51 +102,162 @@ fn peak_mib(process: &Process) -> f64 {
     kib.expect("a peak") / 1024.0
 }
 
-fn latency() {
-    let cluster = Cluster::start();
-    let (_operator, shop) = (cluster.operator(), cluster.namespace("shop"));
-    create_ring(&shop, "cache", 100);
-    wait_for_up(&shop, "cache", "100/100");
+/// The median and the 99th percentile.
+fn percentiles(mut times: Vec<f64>) -> [f64; 2] {
+    times.sort_by(f64::total_cmp);
+    [50, 99].map(|percent| times[times.len() * percent / 100])
+}
+
+/// The milliseconds from sending a write until `seen` returns.
+fn time(namespace: &Namespace, object: &Value, seen: impl FnOnce()) -> f64 {
+    let started = Instant::now();
+    put(namespace, namespace.cluster, object);
+    seen();
+    let taken = started.elapsed().as_secs_f64() * 1e3;
+    // Each sample is a change on its own, not the tail of a burst.
+    sleep(Duration::from_millis(50));
+    taken
+}
+
+/// Times changes of health in a ring of 100, each beside the two bare writes that it takes.
+fn health_latency(shop: &Namespace, title: &str, goes_on: impl Fn(usize) -> bool) {
     let mut ring = shop.published_ring("cache").expect("a ring");
     let bare = |ring: &Value| json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": "floor-ring"}, "data": {"ring.json": ring.to_string()}});
     shop.apply(&bare(&ring));
+    shop.apply(&slice("floor", 100, 0, |_| true));
     let sidecars = ["cache", "floor"].map(|name| shop.sidecar(name, &[]));
-    let mut swaps = sidecars.each_ref().map(swaps);
+    let [mut published, mut written] = sidecars.each_ref().map(swaps);
 
-    let mut times = [Vec::new(), Vec::new()];
-    for sample in 0..SAMPLES {
+    let (mut ours, mut floor) = (Vec::new(), Vec::new());
+    for sample in (0..).take_while(|&sample| goes_on(sample)) {
         let up = sample % 2 == 1;
         ring["members"][0]["state"] = if up { "Up" } else { "Down" }.into();
-        for (path, object) in [slice("cache", 100, 0, |index| index > 0 || up), bare(&ring)]
-            .iter()
-            .enumerate()
-        {
-            let started = Instant::now();
-            put(&shop, &cluster, object);
-            swaps[path].next().expect("the sidecar follows");
-            times[path].push(started.elapsed().as_secs_f64() * 1e3);
-            // Each sample is a change on its own, not the tail of a burst.
-            sleep(Duration::from_millis(50));
-        }
+        let slice = |name| slice(name, 100, 0, |index| index > 0 || up);
+        ours.push(time(shop, &slice("cache"), || {
+            drop(published.next().expect("a ring"))
+        }));
+        let config_map = time(shop, &bare(&ring), || drop(written.next().expect("a ring")));
+        floor.push(config_map + time(shop, &slice("floor"), || {}));
     }
-    println!("| To a watching sidecar's new ring, 100 members | p50 | p99 |\n|---|--:|--:|");
-    for (name, mut times) in [
-        "From an EndpointSlice write",
-        "From a bare ConfigMap write (the floor)",
-    ]
-    .into_iter()
-    .zip(times)
-    {
-        times.sort_by(f64::total_cmp);
-        println!(
-            "| {name} | {:.1} ms | {:.1} ms |",
-            times[SAMPLES / 2],
-            times[SAMPLES * 99 / 100]
-        );
-    }
+    println!(
+        "\n| {title}, {} samples | p50 | p99 |\n|---|--:|--:|",
+        ours.len()
+    );
+    let (ours, floor) = (percentiles(ours), percentiles(floor));
+    println!(
+        "| From a slice's write to a sidecar's new ring | {:.0} ms | {:.0} ms |",
+        ours[0], ours[1]
+    );
+    println!(
+        "| A bare write of a slice, and one of a ConfigMap | {:.0} ms | {:.0} ms |",
+        floor[0], floor[1]
+    );
+    println!(
+        "| Ratio | {:.2} | {:.2} |",
+        ours[0] / floor[0],
+        ours[1] / floor[1]
+    );
 }
 
-fn many_rings() {
+fn with_a_small_ring(measure: impl FnOnce(&Namespace, &Namespace, &Process)) {
+    let cluster = Cluster::start();
+    let (operator, shop) = (cluster.operator(), cluster.namespace("shop"));
+    create_ring(&shop, "cache", 100);
+    wait_for_up(&shop, "cache", "100/100");
+    measure(&shop, &cluster.namespace("team"), &operator);
+    assert!(!operator.log().contains("lost the lease"));
+    println!(
+        "| The operator's peak resident memory | {:.0} MiB | |",
+        peak_mib(&operator)
+    );
+}
+
+fn latency() {
+    with_a_small_ring(|shop, _, _| health_latency(shop, "Alone", |sample| sample < SAMPLES));
+}
+
+/// Uneven weights in uneven zones, which are the slowest to place.
+fn uneven(count: usize) -> Value {
+    let mut random = fastrand::Rng::with_seed(1);
+    let member = |index: usize| {
+        let (zone, weight) = (random.u32(..32).isqrt().min(4), 0.5 + 7.5 * random.f64());
+        json!({"name": format!("m{index}"), "address": format!("h{index}:1"), "zone": format!("z{zone}"), "weight": weight})
+    };
+    (0..count).map(member).collect()
+}
+
+fn crowd() {
+    with_a_small_ring(|shop, team, operator| {
+        let hanging: Vec<String> = (0..20).map(|number| format!("hanging{number}")).collect();
+        hanging.iter().for_each(|name| create_ring(team, name, 6));
+        hanging
+            .iter()
+            .for_each(|name| wait_for_up(team, name, "6/6"));
+        let _webhook =
+            SilentWebhook::over(team, &["configmaps"], "request.name.startsWith('hanging')");
+        let done = AtomicBool::new(false);
+        let keep_planning = |name: String| {
+            let sizes = [1999, 2000]
+                .into_iter()
+                .cycle()
+                .take_while(|_| !done.load(Relaxed));
+            sizes
+                .map(|size| {
+                    team.apply(&manifest(
+                        &name,
+                        json!({"members": uneven(size), "replicationFactor": 3}),
+                    ));
+                    while team.get("HashRing", &name)["status"]["members"] != size
+                        && !done.load(Relaxed)
+                    {
+                        sleep(Duration::from_secs(2));
+                    }
+                })
+                .count()
+                - 1
+        };
+        scope(|threads| {
+            let planners: Vec<_> = (0..10)
+                .map(|number| threads.spawn(move || keep_planning(format!("large{number}"))))
+                .collect();
+            hanging
+                .iter()
+                .for_each(|name| put(team, team.cluster, &slice(name, 6, 0, |index| index > 0)));
+            let title = "Beside 10 rings of 2,000 being planned, and 20 whose writes hang";
+            health_latency(shop, title, |sample| sample < 2 * SAMPLES);
+            done.store(true, Relaxed);
+            let plans: usize = planners
+                .into_iter()
+                .map(|it| it.join().expect("no panic"))
+                .sum();
+            println!("| Plans published meanwhile | {plans} | |");
+        });
+        assert!(operator.log().contains("PublishFailing"));
+    });
+}
+
+fn many_points() {
+    with_a_small_ring(|shop, team, _| {
+        let names = ["a", "b", "c", "d", "e"];
+        let apply_all = |count: usize| {
+            let listed = support::rings::members((0..count).map(|index| format!("h{index}:1")), 3);
+            let spec = json!({"members": listed, "algorithm": "Classic", "vnodes": 4096, "replicationFactor": 3});
+            names
+                .iter()
+                .for_each(|name| drop(team.apply(&manifest(name, spec.clone()))));
+            names
+                .iter()
+                .for_each(|name| wait_for_up(team, name, &format!("{count}/{count}")));
+        };
+        scope(|threads| {
+            let changes = threads.spawn(|| [1000, 1001, 1000].map(apply_all));
+            let title = "Beside 5 Classic rings of 4 million points being changed";
+            health_latency(shop, title, |_| !changes.is_finished());
+        });
+    });
+}
+
+fn many_rings(count: usize) {
     let cluster = Cluster::start();
     let shop = cluster.namespace("shop");
     let pod = |name: String, padding: usize| {
@@ -155,10 +268,15 @@ fn many_rings() {
             .try_request("POST", "/api/v1/namespaces/shop/pods", Some(&pod))
             .expect("a pod");
     };
-    for number in 0..1000 {
+    let create = |number: usize| {
         create_ring(&shop, &format!("r{number}"), 6);
         (0..6).for_each(|index| pod(format!("r{number}-{index}"), 0));
-    }
+    };
+    scope(|threads| {
+        for first in 0..8 {
+            threads.spawn(move || (first..count).step_by(8).for_each(create));
+        }
+    });
     (0..2000).for_each(|number| pod(format!("unrelated-{number}"), 50 << 10));
     for number in 0..100 {
         shop.apply(&json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": format!("unrelated-{number}")}, "data": {"padding": "x".repeat(500 << 10)}}));
@@ -166,15 +284,21 @@ fn many_rings() {
 
     let (started, operator) = (Instant::now(), cluster.operator());
     let url = format!("http://{}/metrics", operator.address("admin"));
-    wait_until("every ring", || {
-        get(&url).1.matches("condition=\"Ready\"} 1").count() == 1000
-    });
+    while get(&url).1.matches("condition=\"Ready\"} 1").count() < count {
+        assert!(
+            started.elapsed().as_secs() < count as u64,
+            "{}",
+            operator.log()
+        );
+        // A scrape takes time too.
+        sleep(Duration::from_millis(count as u64 / 2));
+    }
     let converged = started.elapsed().as_secs_f64();
     sleep(Duration::from_secs(2));
     let before = writes(&operator);
     sleep(IDLE);
     println!(
-        "\n| 1,000 rings of 6 pods, beside 150 MB of unrelated pods and ConfigMaps | |\n|---|--:|"
+        "\n| {count} rings of 6 pods, beside 150 MB of unrelated pods and ConfigMaps | |\n|---|--:|"
     );
     println!("| From the operator's start until all are ready | {converged:.0} s |");
     println!(
@@ -257,8 +381,22 @@ fn fenced_growth() {
 }
 
 fn main() {
-    latency();
-    fenced_growth();
-    many_rings();
-    large_ring();
+    let parts: [(&str, fn()); 7] = [
+        ("latency", latency),
+        ("crowd", crowd),
+        ("points", many_points),
+        ("fenced", fenced_growth),
+        ("large", large_ring),
+        ("1000", || many_rings(1000)),
+        ("10000", || many_rings(10_000)),
+    ];
+    let chosen: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|it| !it.starts_with('-'))
+        .collect();
+    for (name, part) in parts {
+        if chosen.is_empty() || chosen.iter().any(|it| it == name) {
+            part();
+        }
+    }
 }
