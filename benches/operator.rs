@@ -176,16 +176,25 @@ fn latency() {
     with_a_small_ring(|shop, _, _| health_latency(shop, "Alone", |sample| sample < SAMPLES));
 }
 
-/// Uneven weights in uneven zones, which are the slowest to place.
-fn uneven(count: usize) -> Value {
-    let mut random = fastrand::Rng::with_seed(1);
-    let member = |index: usize| {
-        let (zone, weight) = (random.u32(..32).isqrt().min(4), 0.5 + 7.5 * random.f64());
-        json!({"name": format!("m{index}"), "address": format!("h{index}:1"), "zone": format!("z{zone}"), "weight": weight})
-    };
-    (0..count).map(member).collect()
+/// Slice `number` of 2,000 pods in five uneven zones, of which so many serve.
+fn uneven_slice(number: usize, serving: usize) -> Value {
+    let mut slice = slice("large", 2000, number, |index| index < serving);
+    let mut random = fastrand::Rng::with_seed(number as u64);
+    for endpoint in slice["endpoints"].as_array_mut().expect("endpoints") {
+        endpoint["zone"] = format!("z{}", random.u32(..25).isqrt()).into();
+    }
+    slice
 }
 
+fn create_pod(namespace: &Namespace, name: &str, annotations: Value) {
+    let mut pod = manifests::pod(name, "none");
+    pod["spec"]["schedulerName"] = "nobody".into();
+    pod["metadata"]["annotations"] = annotations;
+    let pods = format!("/api/v1/namespaces/{}/pods", namespace.name);
+    (namespace.cluster.try_request("POST", &pods, Some(&pod))).expect("a pod");
+}
+
+/// The large rings have uneven weights too, which makes them the slowest to place.
 fn crowd() {
     with_a_small_ring(|shop, team, operator| {
         let hanging: Vec<String> = (0..20).map(|number| format!("hanging{number}")).collect();
@@ -195,44 +204,46 @@ fn crowd() {
             .for_each(|name| wait_for_up(team, name, "6/6"));
         let _webhook =
             SilentWebhook::over(team, &["configmaps"], "request.name.startsWith('hanging')");
+
+        let mut random = fastrand::Rng::with_seed(1);
+        for index in 0..2000 {
+            let weight = format!("{:.2}", 0.5 + 7.5 * random.f64());
+            create_pod(
+                team,
+                &format!("large-{index}"),
+                json!({"hashring.dev/weight": weight}),
+            );
+        }
+        team.apply(&manifests::bare_service("large"));
+        (0..20).for_each(|number| drop(team.apply(&uneven_slice(number, 1900))));
+        let large: Vec<String> = (0..10).map(|number| format!("large{number}")).collect();
+        let spec = json!({"service": {"name": "large"}, "replicationFactor": 3, "membership": {"settleTime": "1ms"}});
+        large
+            .iter()
+            .for_each(|name| drop(team.apply(&manifest(name, spec.clone()))));
+
         let done = AtomicBool::new(false);
-        let keep_planning = |name: String| {
-            let sizes = [1999, 2000]
-                .into_iter()
-                .cycle()
-                .take_while(|_| !done.load(Relaxed));
-            sizes
-                .map(|size| {
-                    team.apply(&manifest(
-                        &name,
-                        json!({"members": uneven(size), "replicationFactor": 3}),
-                    ));
-                    while team.get("HashRing", &name)["status"]["members"] != size
-                        && !done.load(Relaxed)
-                    {
-                        sleep(Duration::from_secs(2));
-                    }
-                })
-                .count()
-                - 1
+        let keep_joining = || {
+            for serving in (1901..=2000).take_while(|_| !done.load(Relaxed)) {
+                put(team, team.cluster, &uneven_slice(19, serving));
+                sleep(Duration::from_secs(2));
+            }
         };
         scope(|threads| {
-            let planners: Vec<_> = (0..10)
-                .map(|number| threads.spawn(move || keep_planning(format!("large{number}"))))
-                .collect();
+            threads.spawn(keep_joining);
             hanging
                 .iter()
                 .for_each(|name| put(team, team.cluster, &slice(name, 6, 0, |index| index > 0)));
             let title = "Beside 10 rings of 2,000 being planned, and 20 whose writes hang";
-            health_latency(shop, title, |sample| sample < 2 * SAMPLES);
+            health_latency(shop, title, |sample| sample < SAMPLES);
             done.store(true, Relaxed);
-            let plans: usize = planners
-                .into_iter()
-                .map(|it| it.join().expect("no panic"))
-                .sum();
-            println!("| Plans published meanwhile | {plans} | |");
         });
-        assert!(operator.log().contains("PublishFailing"));
+        let log = operator.log();
+        let plans = log
+            .lines()
+            .filter(|it| it.contains("ring=large") && it.contains("RingChanged"));
+        println!("| Plans published meanwhile | {} | |", plans.count());
+        assert!(log.contains("PublishFailing"));
     });
 }
 
@@ -241,7 +252,7 @@ fn many_points() {
         let names = ["a", "b", "c", "d", "e"];
         let apply_all = |count: usize| {
             let listed = support::rings::members((0..count).map(|index| format!("h{index}:1")), 3);
-            let spec = json!({"members": listed, "algorithm": "Classic", "vnodes": 4096, "replicationFactor": 3});
+            let spec = json!({"members": listed, "algorithm": "Classic", "vnodes": 40960, "replicationFactor": 3});
             names
                 .iter()
                 .for_each(|name| drop(team.apply(&manifest(name, spec.clone()))));
@@ -250,7 +261,7 @@ fn many_points() {
                 .for_each(|name| wait_for_up(team, name, &format!("{count}/{count}")));
         };
         scope(|threads| {
-            let changes = threads.spawn(|| [1000, 1001, 1000].map(apply_all));
+            let changes = threads.spawn(|| [100, 101, 100].map(apply_all));
             let title = "Beside 5 Classic rings of 4 million points being changed";
             health_latency(shop, title, |_| !changes.is_finished());
         });
@@ -261,12 +272,7 @@ fn many_rings(count: usize) {
     let cluster = Cluster::start();
     let shop = cluster.namespace("shop");
     let pod = |name: String, padding: usize| {
-        let mut pod = manifests::pod(&name, "none");
-        pod["spec"]["schedulerName"] = "nobody".into();
-        pod["metadata"]["annotations"] = json!({"padding": "x".repeat(padding)});
-        cluster
-            .try_request("POST", "/api/v1/namespaces/shop/pods", Some(&pod))
-            .expect("a pod");
+        create_pod(&shop, &name, json!({"padding": "x".repeat(padding)}))
     };
     let create = |number: usize| {
         create_ring(&shop, &format!("r{number}"), 6);

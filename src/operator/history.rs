@@ -1,6 +1,7 @@
 //! A ring's last few states, as ControllerRevisions: the second copy that it is restored from.
 
 use std::cmp::Reverse;
+use std::sync::Arc;
 
 use kube::Client;
 use kube::api::ListParams;
@@ -50,7 +51,7 @@ pub(crate) async fn fetch(
 pub(super) async fn record(
     writer: Writer,
     mut entries: Vec<Versioned<HistoryEntry>>,
-    published: Published,
+    published: Arc<Published>,
     policy: DeletionPolicy,
 ) -> Result<(), CallError> {
     let (ring, serial) = (&writer.ring, published.notes.serial);

@@ -158,7 +158,7 @@ async fn serve(mut options: Options, rings: &Handle) -> anyhow::Result<()> {
             options.lease_duration,
         )
     });
-    let (passes, jobs) = (Queues::new(2), Queues::new(1));
+    let (passes, jobs) = (Queues::start("pass")?, Queues::start("job")?);
     let terms = async {
         loop {
             if let Some(elector) = &mut elector {

@@ -7,7 +7,7 @@ use tokio::sync::Notify;
 
 use super::Context;
 use super::background::Background;
-use super::decide::{self, Input, Outcome, Problem, Results};
+use super::decide::{self, Account, Findings, Input, Outcome, Problem, Results};
 use super::observe::View;
 use super::published::Contents;
 use super::recover::Found;
@@ -67,7 +67,13 @@ impl Planner {
         view: Arc<View>,
     ) -> Result<Decided, Problem> {
         loop {
-            let decided = self.decide_once(case.clone(), view.clone()).await?;
+            let (outcome, contents) = self.compute(case, &view, decide_and_serialize).await?;
+            let view = view.clone();
+            let decided = Decided {
+                view,
+                outcome,
+                contents,
+            };
             let Some(job) = decided
                 .outcome
                 .job
@@ -85,12 +91,28 @@ impl Planner {
         }
     }
 
-    async fn decide_once(&self, case: Arc<Case>, view: Arc<View>) -> Result<Decided, Problem> {
+    pub(super) async fn account(
+        &self,
+        case: &Arc<Case>,
+        view: &Arc<View>,
+        findings: Findings,
+    ) -> Result<Account, Problem> {
+        self.compute(case, view, |input| decide::account(input, findings))
+            .await
+    }
+
+    async fn compute<T: Send + 'static>(
+        &self,
+        case: &Arc<Case>,
+        view: &Arc<View>,
+        stage: impl FnOnce(&Input) -> T + Send + 'static,
+    ) -> Result<T, Problem> {
         let size = view.seen.endpoints.len().max(case.found.size());
+        let (case, view) = (case.clone(), view.clone());
         let (results, clock) = (self.results.clone(), self.context.clock);
         let work = move || {
             let Case { ring, found, .. } = &*case;
-            let outcome = decide::decide(&Input {
+            stage(&Input {
                 name: &ring.key.name,
                 generation: ring.value.generation,
                 settings: &case.settings,
@@ -106,13 +128,14 @@ impl Planner {
                 results: &results,
                 now: decide::now(),
                 clock,
-            });
-            Decided {
-                contents: outcome.ring.as_ref().map(|ring| ring.contents()),
-                outcome,
-                view,
-            }
+            })
         };
         self.context.passes.run(size, work).await
     }
+}
+
+fn decide_and_serialize(input: &Input) -> (Outcome, Option<Contents>) {
+    let outcome = decide::decide(input);
+    let contents = outcome.ring.as_ref().map(|ring| ring.contents());
+    (outcome, contents)
 }

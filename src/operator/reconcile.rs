@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::{Notify, Semaphore};
 
 use super::background::SideWrite;
-use super::decide::{self, Outcome, Problem};
+use super::decide::{self, Account, Outcome, Problem};
 use super::observe::{Observer, View};
 use super::overlap::{Overlap, Role};
 use super::planner::{Case, Decided, Planner};
@@ -15,7 +15,7 @@ use super::publish::{self, Publisher};
 use super::published::Published;
 use super::recover::Recovery;
 use super::watch::{Coverage, Key};
-use super::write::{MOST_EVENT_WRITERS, Writer};
+use super::write::{MOST_EVENT_WRITERS, Resize, Writer};
 use super::{Context, history, refresh};
 use crate::api::confirmations;
 use crate::membership::Moment;
@@ -163,8 +163,8 @@ impl Reconciler {
             Err(Failure::Call(error)) => return Err(error),
             Err(Failure::Stalled(problem)) => {
                 let (ring, now) = (&writer.ring.value, decide::now());
-                let outcome = decide::stalled(&ring.status, ring.generation, &problem, now);
-                (self.report(&writer, outcome, None, wait).await)
+                let account = decide::stalled(&ring.status, ring.generation, &problem, now);
+                (self.report(&writer, account, None, wait).await)
                     .or(Pass::until(Some(now + STALLED_RETRY)))
             }
         };
@@ -207,18 +207,13 @@ impl Reconciler {
             return Ok(Pass::default());
         };
 
-        let mut pass = Pass::until(outcome.deadline);
+        let (mut pass, mut uid) = (Pass::until(outcome.deadline), None);
         if let Some((next, contents)) = outcome.ring.take().zip(contents) {
             let Case {
                 found, settings, ..
             } = &*case;
             // The ConfigMap first, since routers are waiting.
-            let uid = self.publisher.publish(writer, found, &contents).await?;
-            outcome
-                .status
-                .checkpoint
-                .get_or_insert_default()
-                .config_map_uid = Some(uid);
+            uid = Some(self.publisher.publish(writer, found, &contents).await?);
             outcome
                 .ring_events
                 .extend(publish::origin(&ring.value, found, &next));
@@ -251,9 +246,22 @@ impl Reconciler {
         if outcome.job.is_some() && !was_planning {
             return Ok(pass.or(Pass::until(Some(decide::now() + WAIT_FOR_WRITE))));
         }
-        let scale = case.settings.scale.as_ref().zip(view.scale_version.clone());
-        let scale = scale.map(|(scale, version)| (scale.stateful_set.clone(), version));
-        Ok(pass.or(self.report(writer, outcome, scale, wait).await))
+        let mut account = self.planner.account(&case, &view, outcome.findings).await?;
+        if uid.is_some() {
+            account
+                .status
+                .checkpoint
+                .get_or_insert_default()
+                .config_map_uid = uid;
+        }
+        let resize = outcome.resize.and_then(|replicas| {
+            Some(Resize {
+                stateful_set: case.settings.scale.as_ref()?.stateful_set.clone(),
+                version: view.scale_version.clone()?,
+                replicas,
+            })
+        });
+        Ok(pass.or(self.report(writer, account, resize, wait).await))
     }
 
     fn troubles(&self) -> impl Iterator<Item = Problem> {
@@ -280,7 +288,7 @@ impl Reconciler {
         let mut decided = self.planner.decide(case, self.observe(case)).await?;
         let (previous, outcome) = (case.found.previous.as_deref(), &decided.outcome);
         let serial = |published: Option<&Published>| published.map_or(0, |it| it.notes.serial);
-        if outcome.resize.is_some() || serial(outcome.ring.as_ref()) > serial(previous) {
+        if outcome.resize.is_some() || serial(outcome.ring.as_deref()) > serial(previous) {
             if !refresh::spec_is_current(writer).await? {
                 return Ok(None);
             }
@@ -317,26 +325,25 @@ impl Reconciler {
         Arc::new(observer.view(&self.context.options, &case.settings, annotations, previous))
     }
 
-    /// Writes status, and then does what must not come before it. `scale` is `spec.scale`'s
-    /// StatefulSet, with its resource version.
+    /// Writes status, and then does what must not come before it.
     async fn report(
         &mut self,
         writer: &Writer,
-        outcome: Outcome,
-        scale: Option<(String, String)>,
+        account: Account,
+        resize: Option<Resize>,
         wait: Duration,
     ) -> Pass {
-        if let Some(gauges) = outcome.gauges {
+        if let Some(gauges) = account.gauges {
             self.context
                 .metrics
-                .record(&self.key, &outcome.status, gauges);
+                .record(&self.key, &account.status, gauges);
         }
         let writer = writer.clone();
         let write = async move {
-            writer.status(outcome.status).await?;
-            writer.tell(outcome.status_events);
-            match scale.zip(outcome.resize) {
-                Some(((name, version), replicas)) => writer.resize(&name, version, replicas).await,
+            writer.status(account.status).await?;
+            writer.tell(account.events);
+            match resize {
+                Some(resize) => writer.resize(resize).await,
                 None => Ok(()),
             }
         };

@@ -7,6 +7,7 @@ use tokio::sync::Notify;
 use super::decide::Problem;
 use super::history;
 use super::published::{Contents, Published};
+use super::queues::Queues;
 use super::reconcile::Failure;
 use super::watch::{HistoryEntry, Key, RingResource, StoredRing, Versioned};
 use super::write::Writer;
@@ -59,9 +60,35 @@ impl Found {
 pub(super) struct Recovery {
     /// The HashRing's UID, and its ConfigMap as last seen intact: a third copy.
     last_intact: Option<(String, Arc<StoredRing>)>,
+    last_read: Option<(Arc<StoredRing>, Arc<Published>)>,
 }
 
+/// A smaller ring is read again in no time, and thousands of them would fill the memory.
+const WORTH_KEEPING_READ: usize = 64;
+
 impl Recovery {
+    async fn read(
+        &mut self,
+        queues: &Queues,
+        stored: Arc<StoredRing>,
+    ) -> Result<Option<Arc<Published>>, Problem> {
+        let size = size_of(Some(&stored));
+        let read = match self.last_read.take() {
+            Some((known, read)) if known.contents == stored.contents => Some(read),
+            _ => {
+                let stored = stored.clone();
+                queues
+                    .run(size, move || first_readable([&stored.contents]))
+                    .await??
+                    .map(Arc::new)
+            }
+        };
+        self.last_read = (size >= WORTH_KEEPING_READ)
+            .then_some(stored)
+            .zip(read.clone());
+        Ok(read)
+    }
+
     pub(super) async fn find(
         &mut self,
         writer: &Writer,
@@ -104,10 +131,8 @@ impl Recovery {
         let live = stored
             .clone()
             .filter(|stored| stored.intact && Some(stored.contents.serial()) >= newest);
-        let size = size_of(stored.as_deref());
-        let read = |live: Arc<StoredRing>| move || first_readable([&live.contents]);
         if let Some(live) = live
-            && let Some(previous) = context.passes.run(size, read(live.clone())).await??
+            && let Some(previous) = self.read(&context.passes, live.clone()).await?
         {
             let is_live = live.ownership.is_controlled_by(&ring.value.uid);
             self.last_intact = Some((ring.value.uid.clone(), live)).filter(|_| is_live);
@@ -115,13 +140,13 @@ impl Recovery {
                 key,
                 stored,
                 history,
-                previous: Some(Arc::new(previous)),
+                previous: Some(previous),
                 is_live,
             });
         }
 
         let recorded = history::fetch(&context.client, &ring.key.namespace, &ring.key.name).await?;
-        let edited = stored.clone();
+        let (size, edited) = (size_of(stored.as_deref()), stored.clone());
         let best_copy = move || {
             let intact = remembered
                 .iter()

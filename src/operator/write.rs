@@ -28,6 +28,13 @@ pub(super) const MOST_EVENT_WRITERS: usize = 8;
 const MANAGER: &str = "hashring-operator";
 const MAX_NOTE_BYTES: usize = 1024;
 
+pub(super) struct Resize {
+    pub stateful_set: String,
+    /// The resource version that the decision rests on.
+    pub version: String,
+    pub replicas: u32,
+}
+
 #[derive(Clone)]
 pub(super) struct Writer {
     pub context: Arc<Context>,
@@ -151,16 +158,12 @@ impl Writer {
         Ok(())
     }
 
-    pub(super) async fn resize(
-        &self,
-        name: &str,
-        version: String,
-        replicas: u32,
-    ) -> Result<(), CallError> {
+    pub(super) async fn resize(&self, resize: Resize) -> Result<(), CallError> {
+        let (name, replicas) = (&resize.stateful_set, resize.replicas);
         let scale = Scale {
             metadata: ObjectMeta {
                 name: Some(name.into()),
-                resource_version: Some(version),
+                resource_version: Some(resize.version),
                 ..ObjectMeta::default()
             },
             spec: Some(ScaleSpec {

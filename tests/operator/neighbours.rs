@@ -227,9 +227,9 @@ fn rings_of_millions_of_points_hold_up_neither_a_small_ring_nor_the_lease() {
     let operator = cluster.operator_with(|command| _ = command.arg("--lease-duration=6s"));
     let shop = cluster.namespace("shop");
     let (ring, _) = LiveRing::over_stateful_set(&shop, "cache", 3, json!({}));
-    let listed = members((0..1000).map(|index| format!("h{index}:1")), 3);
+    let listed = members((0..100).map(|index| format!("h{index}:1")), 3);
     let spec =
-        json!({"members": listed, "algorithm": "Classic", "vnodes": 4096, "replicationFactor": 3});
+        json!({"members": listed, "algorithm": "Classic", "vnodes": 40960, "replicationFactor": 3});
     let names = ["a", "b", "c", "d", "e"];
     for name in names {
         shop.apply(&manifest(name, spec.clone()));
@@ -243,9 +243,9 @@ fn rings_of_millions_of_points_hold_up_neither_a_small_ring_nor_the_lease() {
     shop.scale("StatefulSet", "cache", 4);
     ring.settled(4);
     assert!(
-        huge.iter().any(|ring| ring.check_settled(1000).is_err()),
+        huge.iter().any(|ring| ring.check_settled(100).is_err()),
         "it waited for them all"
     );
-    huge.iter().for_each(|ring| drop(ring.settled(1000)));
+    huge.iter().for_each(|ring| drop(ring.settled(100)));
     assert!(!operator.log().contains("lost the lease"));
 }

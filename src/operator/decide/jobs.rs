@@ -146,23 +146,35 @@ impl Target {
 }
 
 impl Results {
-    /// `None` if that takes a [`Job::Measure`].
+    fn layout_of(&self, document: &Document) -> Option<&Layout> {
+        (self.layout.as_deref()).filter(|layout| layout.basis == ownership(document))
+    }
+
+    pub(super) fn job_to_measure(&self, document: &Document) -> Option<Job> {
+        (needs_layout(document) && self.layout_of(document).is_none())
+            .then(|| Job::Measure(document.clone().into()))
+    }
+
+    /// `None` while that takes a job.
     pub(super) fn measures(
         &self,
         document: &Document,
     ) -> Result<Option<(Report, Copies)>, Problem> {
-        if document.table.is_some() || document.members.is_empty() {
+        if !needs_layout(document) {
             let ring = Ring::new(document.clone()).map_err(Refusal::from)?;
             return Ok(Some((Report::of(&ring), Copies::of(&ring))));
         }
-        let Some(layout) = (self.layout.as_ref()).filter(|it| it.basis == ownership(document))
-        else {
+        let Some(layout) = self.layout_of(document) else {
             return Ok(None);
         };
         let (report, sets) = layout.measured.as_ref().map_err(Clone::clone)?;
         let report = report.clone().with_health(&document.members);
         Ok(Some((report, Copies::among(document, sets))))
     }
+}
+
+fn needs_layout(document: &Document) -> bool {
+    document.table.is_none() && !document.members.is_empty()
 }
 
 fn places(members: &[Member]) -> Vec<(&str, f64, &[String], bool)> {

@@ -1,5 +1,6 @@
 //! The reconcile, as a pure function: `(spec, observations, previous ring, now)` in, and
-//! `(ring, status, next deadline)` out. It keeps no state, so a restart loses none.
+//! `(ring, findings, next deadline)` out. It keeps no state, so a restart loses none. Status is made
+//! of the findings in a second call, so that routers need not wait for it.
 
 mod clock;
 mod conditions;
@@ -17,6 +18,7 @@ mod step;
 mod timers;
 
 use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
 
 use super::published::{Notes, Published};
 use crate::api::confirmations::Confirmations;
@@ -29,6 +31,7 @@ use crate::ring::{Document, Member, Ring};
 pub(super) use clock::{Clock, micro_time, now};
 pub(super) use events::Event;
 pub(super) use jobs::{Job, Results};
+pub(super) use status::{Findings, account, stalled};
 use step::{Step, Waiting};
 use timers::Timers;
 
@@ -59,11 +62,10 @@ pub(super) struct Input<'a> {
 #[derive(Debug)]
 pub(super) struct Outcome {
     /// What the ConfigMap should hold. `None` leaves it alone.
-    pub ring: Option<Published>,
-    pub status: HashRingStatus,
-    /// To be told once the ring is written, and once the status is.
+    pub ring: Option<Arc<Published>>,
+    pub findings: Findings,
+    /// To be told once the ring is written.
     pub ring_events: Vec<Event>,
-    pub status_events: Vec<Event>,
     /// What the confirmations' ConfigMap should hold. `None` if the ring needs none.
     pub confirmations: Option<Labels>,
     /// The size to give `spec.scale`'s StatefulSet.
@@ -74,6 +76,13 @@ pub(super) struct Outcome {
     pub needs_target: bool,
     /// When to look again if nothing happens first.
     pub deadline: Option<Moment>,
+}
+
+#[derive(Debug)]
+pub(super) struct Account {
+    pub status: HashRingStatus,
+    /// To be told once the status is written.
+    pub events: Vec<Event>,
     /// `None` until the ring has been measured.
     pub gauges: Option<Gauges>,
 }
@@ -124,9 +133,9 @@ impl Input<'_> {
 }
 
 /// What the stages have decided, for status to tell.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Decision {
-    ring: Published,
+    ring: Arc<Published>,
     waiting: Option<Waiting>,
     problem: Option<Problem>,
     events: Vec<Event>,
@@ -137,7 +146,16 @@ pub(super) fn decide(input: &Input) -> Outcome {
         Some(previous) => stages(input, previous),
         None => stages(input, &blank_ring(input)),
     };
-    outcome.unwrap_or_else(|problem| stalled(input.status, input.generation, &problem, input.now))
+    outcome.unwrap_or_else(|problem| Outcome {
+        ring: None,
+        findings: Findings(Err(problem)),
+        ring_events: Vec::new(),
+        confirmations: None,
+        resize: None,
+        job: None,
+        needs_target: true,
+        deadline: None,
+    })
 }
 
 /// From what is seen to the ring that is published. A pod that joins is wanted by the survey, waits
@@ -160,7 +178,9 @@ fn stages(input: &Input, previous: &Published) -> Result<Outcome, Problem> {
         )
     })?;
     let resize = scaling::resize(input, previous, &timers);
-    status::outcome(input, previous, &survey, timers, decision, resize)
+    Ok(status::outcome(
+        input, previous, &survey, timers, decision, resize,
+    ))
 }
 
 /// Gives a step its epoch, its revision and its place in the history.
@@ -202,55 +222,26 @@ fn publish(
         ..step.document
     });
     // A ring without a table has its revision from the job that placed it.
-    let document = match moved && document.table.is_some() {
-        true => placement::succeed(&Ring::new(before.clone())?, document)?.into_document(),
-        false => document.check().map(|()| document)?,
+    let document = match (moved, &document.table) {
+        (true, Some(_)) => {
+            placement::succeed(&Ring::new(before.clone())?, document)?.into_document()
+        }
+        (true, None) => document.check().map(|()| document)?,
+        (false, _) => document,
     };
     if document.revision != before.revision {
         notes.changed_at = Some(input.now);
     }
     Ok(Decision {
-        ring: Published {
+        ring: Arc::new(Published {
             document,
             notes,
             memory,
-        },
+        }),
         waiting: step.waiting,
         problem: step.problem,
         events: events.to_vec(),
     })
-}
-
-/// The outcome for a ring that must not be touched at all.
-pub(super) fn stalled(
-    status: &HashRingStatus,
-    generation: i64,
-    problem: &Problem,
-    now: Moment,
-) -> Outcome {
-    let conditions = conditions::stamp(
-        conditions::of_stalled(problem),
-        &status.conditions,
-        generation,
-        now,
-    );
-    let next = HashRingStatus {
-        observed_generation: generation,
-        conditions,
-        ..status.clone()
-    };
-    Outcome {
-        ring: None,
-        ring_events: Vec::new(),
-        status_events: events::of_conditions(status, &next),
-        status: next,
-        confirmations: None,
-        resize: None,
-        job: None,
-        needs_target: true,
-        deadline: None,
-        gauges: Some(Gauges::default()),
-    }
 }
 
 fn blank_ring(input: &Input) -> Published {

@@ -1,23 +1,36 @@
 //! The last stage: status, Events and the next deadline, from the ring that is being published.
 
 use super::conditions::{self, Facts};
-use super::jobs::Job;
 use super::step::Waiting;
 use super::timers::{self, Timers};
 use super::{
-    Decision, Gauges, Input, Outcome, Problem, Published, clock, confirmed, events, roster, scaling,
+    Account, Decision, Event, Gauges, Input, Outcome, Problem, Published, clock, confirmed, events,
+    roster, scaling,
 };
 use crate::api::status::{
     Checkpoint, KeyCopies, LastChange, MemberOwnership, Ownership, Progress, ZoneOwnership,
 };
 use crate::api::{HashRingStatus, percent};
-use crate::membership::Survey;
+use crate::membership::{Guard, Moment, Survey};
 use crate::placement::report::Report;
 use crate::placement::steps::Distance;
 use crate::ring::Document;
 
 /// Keeps status small however large the ring is.
 const LISTED: usize = 32;
+
+/// What status is to tell, or why the ring must not be touched at all.
+#[derive(Clone, Debug)]
+pub(in crate::operator) struct Findings(pub(super) Result<Box<Draft>, Problem>);
+
+#[derive(Clone, Debug)]
+pub(super) struct Draft {
+    decision: Decision,
+    checkpoint: Checkpoint,
+    is_stuck: bool,
+    guard: Option<Guard>,
+    events: Vec<Event>,
+}
 
 pub(super) fn outcome(
     input: &Input,
@@ -26,7 +39,7 @@ pub(super) fn outcome(
     timers: Timers,
     mut decision: Decision,
     resize: Result<Option<u32>, Problem>,
-) -> Result<Outcome, Problem> {
+) -> Outcome {
     decision.problem = decision.problem.or(resize.clone().err());
     let (next, document) = (&decision.ring, &decision.ring.document);
     let patience = matches!(decision.waiting, Some(Waiting::Members(..)))
@@ -38,7 +51,7 @@ pub(super) fn outcome(
         stuck_at.and_then(|it| it.deadline()),
     ];
 
-    let (mut status_events, warnings) = events::of_annotations(input, survey);
+    let (events, warnings) = events::of_annotations(input, survey);
     let settling =
         (timers.settling).filter(|_| roster(&next.document.members) != roster(&survey.wanted));
     let has_timers =
@@ -63,47 +76,85 @@ pub(super) fn outcome(
             Some(Waiting::SettleTime | Waiting::Plan(_))
         ) || decision.problem.is_some());
 
-    let measures = input.results.measures(document)?;
-    let job = match &decision.waiting {
-        Some(Waiting::Plan(Some(job))) => Some(job.clone()),
-        _ => measures
-            .is_none()
-            .then(|| Job::Measure(document.clone().into())),
-    };
-    let facts = measures.map(|(report, copies)| Facts {
-        report,
-        copies,
-        left: left(next),
-        is_stuck: stuck_at.is_some_and(|timer| timer.is_over()),
-        guard: survey.guard,
-    });
-    let status = match &facts {
-        Some(facts) => of(input, &decision, facts, checkpoint),
-        // The timers run meanwhile.
-        None => HashRingStatus {
-            checkpoint: Some(checkpoint),
-            ..input.status.clone()
-        },
-    };
-    status_events.extend(events::of_conditions(input.status, &status));
-    Ok(Outcome {
-        status,
-        ring_events: [decision.events, events::of_ring(previous, next)].concat(),
-        status_events,
+    Outcome {
+        ring: (!premature).then(|| next.clone()),
+        ring_events: [decision.events.clone(), events::of_ring(previous, next)].concat(),
         confirmations: (input.settings.mode.hands_off())
             .then(|| confirmed::worth_keeping(input, previous, document)),
         resize: resize.unwrap_or_default(),
-        job,
+        job: match &decision.waiting {
+            Some(Waiting::Plan(Some(job))) => Some(job.clone()),
+            _ => input.results.job_to_measure(document),
+        },
         needs_target: decision.waiting.is_some() || decision.problem.is_some(),
         deadline: deadlines.into_iter().flatten().min(),
+        findings: Findings(Ok(Box::new(Draft {
+            is_stuck: stuck_at.is_some_and(|timer| timer.is_over()),
+            guard: survey.guard,
+            decision,
+            checkpoint,
+            events,
+        }))),
+    }
+}
+
+pub(in crate::operator) fn account(input: &Input, findings: Findings) -> Account {
+    let account = findings.0.and_then(|draft| account_of_ring(input, *draft));
+    account.unwrap_or_else(|problem| stalled(input.status, input.generation, &problem, input.now))
+}
+
+fn account_of_ring(input: &Input, mut draft: Draft) -> Result<Account, Problem> {
+    let document = &draft.decision.ring.document;
+    let facts = input
+        .results
+        .measures(document)?
+        .map(|(report, copies)| Facts {
+            report,
+            copies,
+            left: left(&draft.decision.ring),
+            is_stuck: draft.is_stuck,
+            guard: draft.guard,
+        });
+    let status = match &facts {
+        Some(facts) => of(input, &draft.decision, facts, draft.checkpoint),
+        // The timers run meanwhile.
+        None => HashRingStatus {
+            checkpoint: Some(draft.checkpoint),
+            ..input.status.clone()
+        },
+    };
+    draft
+        .events
+        .extend(events::of_conditions(input.status, &status));
+    Ok(Account {
+        status,
+        events: draft.events,
         gauges: facts.map(|facts| Gauges {
             imbalance: facts.report.imbalance,
             last_moved: (document.last_change.as_ref()).map_or(0.0, |change| change.copies_moved),
             remaining: facts.left.map_or(0.0, |distance| distance.share),
             copies: Some(facts.copies),
         }),
-        ring: (!premature).then_some(decision.ring),
     })
+}
+
+pub(in crate::operator) fn stalled(
+    status: &HashRingStatus,
+    generation: i64,
+    problem: &Problem,
+    now: Moment,
+) -> Account {
+    let verdicts = conditions::of_stalled(problem);
+    let next = HashRingStatus {
+        observed_generation: generation,
+        conditions: conditions::stamp(verdicts, &status.conditions, generation, now),
+        ..status.clone()
+    };
+    Account {
+        events: events::of_conditions(status, &next),
+        status: next,
+        gauges: Some(Gauges::default()),
+    }
 }
 
 /// What is left to copy: the refill in flight, and the rest of the plan.

@@ -92,8 +92,12 @@ impl Data {
         self.rings.last().map(|(_, ring)| ring.clone())
     }
 
-    pub(super) fn publish(&mut self, published: Published, now: Moment, cluster: &Cluster) {
-        let (ring, notes, mut memory) = (ring_of(&published), published.notes, published.memory);
+    pub(super) fn publish(&mut self, published: &Published, now: Moment, cluster: &Cluster) {
+        let (ring, notes, mut memory) = (
+            ring_of(published),
+            &published.notes,
+            published.memory.clone(),
+        );
         if ring.members().is_empty() {
             return;
         }

@@ -16,7 +16,7 @@ use fastrand::Rng;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use serde_json::{Value, json};
 
-use super::{Clock, Input, Job, Results, decide};
+use super::{Clock, Input, Job, Results, account, decide};
 use crate::api::confirmations::{Confirmations, Subject};
 use crate::api::{HashRingSpec, HashRingStatus, Settings};
 use crate::membership::{Labels, Moment, Observations};
@@ -193,8 +193,8 @@ impl Simulation {
             .as_ref()
             .map(|scale| (self.cluster.workload(), scale.replicas.unsigned_abs()));
         let now = Moment(self.now.0 + self.skew);
-        let outcome = loop {
-            let outcome = decide(&Input {
+        let (outcome, status) = loop {
+            let input = Input {
                 name: "ring",
                 generation: 1,
                 settings: &self.settings,
@@ -210,10 +210,12 @@ impl Simulation {
                 results: &self.results,
                 now,
                 clock: self.clock,
-            });
+            };
+            let outcome = decide(&input);
             self.job = self.job.take().or(outcome.job.clone());
             if self.jobs_are_slow || self.job.is_none() {
-                break outcome;
+                let status = account(&input, outcome.findings.clone()).status;
+                break (outcome, status);
             }
             self.finish_job();
         };
@@ -227,7 +229,7 @@ impl Simulation {
                 seen: &seen,
                 previous: previous.as_ref(),
                 next: &next,
-                is_forming: (outcome.status.checkpoint.as_ref())
+                is_forming: (status.checkpoint.as_ref())
                     .is_some_and(|it| it.forming_since.is_some()),
                 now: self.now,
             };
@@ -238,11 +240,11 @@ impl Simulation {
             wrote = std::mem::replace(&mut self.config_map, contents) != self.config_map;
             self.is_live = true;
             if wrote && self.settings.mode.hands_off() {
-                self.data.publish(next, self.now, &self.cluster);
+                self.data.publish(&next, self.now, &self.cluster);
             }
         }
         if crash_after_writes > 1 {
-            let stored = serde_json::from_value(json!(outcome.status)).unwrap();
+            let stored = serde_json::from_value(json!(status)).unwrap();
             wrote |= std::mem::replace(&mut self.status, stored) != self.status;
             self.confirmations.entries = outcome.confirmations.unwrap_or_default();
         }
