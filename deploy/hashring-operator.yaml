@@ -235,8 +235,9 @@ spec:
                   maxRemovePercent:
                     default: 25
                     description: While more than this share of the members is down,
-                      and more than one, none is removed for being down. A scale-down
-                      is not held back.
+                      and more than one, none is removed for being down. Those that
+                      were removed for it count until they are made up for. A StatefulSet
+                      or Deployment that is scaled down is not held back.
                     format: int32
                     maximum: 100
                     minimum: 0
@@ -1099,8 +1100,6 @@ spec:
       expression: object.metadata.?labels.orValue({})
     - name: oldLabels
       expression: "oldObject == null ? {} : oldObject.metadata.?labels.orValue({})"
-    - name: annotations
-      expression: object.metadata.?annotations.orValue({})
     - name: oldAnnotations
       expression: "oldObject == null ? {} : oldObject.metadata.?annotations.orValue({})"
     - name: owners
@@ -1109,7 +1108,7 @@ spec:
       expression: "oldObject == null ? [] : oldObject.metadata.?ownerReferences.orValue([])"
     - name: ring
       expression: "object == null ? '' : variables.labels[?'hashring.dev/ring'].orValue('')"
-    # A ring's ConfigMap that has lost its label still has another mark, or else is blank.
+    # A ring's ConfigMap that has lost its label still has another mark, or else has nothing of anyone's.
     - name: wasARings
       expression: >-
         'hashring.dev/ring' in variables.oldLabels
@@ -1117,9 +1116,9 @@ spec:
           'hashring.dev/digest' in variables.oldAnnotations
           || variables.oldOwners.exists(owner, owner.kind == 'HashRing' && owner.apiVersion.startsWith('hashring.dev/'))
           || request.operation == 'UPDATE' && request.name == variables.ring + '-ring'
-            && size(variables.oldLabels) + size(variables.oldOwners) == 0 && !has(oldObject.binaryData)
-            && oldObject.?data.orValue({}).all(key, key in ['ring.json', 'state.json'])
-            && (!has(oldObject.data) || 'state.json' in oldObject.data))
+            && size(variables.oldLabels) + size(variables.oldAnnotations) + size(variables.oldOwners) == 0
+            && !has(oldObject.binaryData) && (!has(oldObject.data)
+              || size(oldObject.data) == 2 && 'ring.json' in oldObject.data && 'state.json' in oldObject.data))
   validations:
     - expression: oldObject == null || variables.wasARings
       message: hashring-operator may change or delete only what is a ring's; a ring's has the label hashring.dev/ring
@@ -1132,21 +1131,17 @@ spec:
       message: hashring-operator must mark what it writes as a ring's
       reason: Forbidden
     - expression: >-
-        object == null || !variables.isConfigMap || !has(object.binaryData) && object.?data.orValue({}).all(key,
-          key in ['ring.json', 'state.json'] || request.name == variables.ring + '-confirmations')
+        object == null || !variables.isConfigMap
+        || !has(object.binaryData) && !object.?immutable.orValue(false) && object.?data.orValue({}).all(key,
+          key in ['ring.json', 'state.json']
+          || request.name == variables.ring + '-confirmations' && key.matches('^(handoff|fence|refill)[.]'))
       message: hashring-operator may store only a ring or its confirmations in a ConfigMap
       reason: Forbidden
-    # Other controllers act on labels, annotations and owners.
+    # Labels and annotations are left free, since other policies and webhooks add theirs before this runs.
     - expression: >-
-        object == null
-        || variables.labels.all(key, key.startsWith('hashring.dev/')
-            || key == 'app.kubernetes.io/managed-by' && variables.labels[key] == 'hashring-operator'
-            || key in variables.oldLabels && variables.oldLabels[key] == variables.labels[key])
-          && variables.annotations.all(key, key.startsWith('hashring.dev/')
-            || key in variables.oldAnnotations && variables.oldAnnotations[key] == variables.annotations[key])
-          && variables.owners.all(owner, owner in variables.oldOwners
-            || owner.kind == 'HashRing' && owner.apiVersion.startsWith('hashring.dev/'))
-      message: hashring-operator may add only its own labels, annotations and owners
+        object == null || variables.owners.all(owner, owner in variables.oldOwners
+          || owner.kind == 'HashRing' && owner.apiVersion.startsWith('hashring.dev/'))
+      message: hashring-operator may add no owner but a HashRing
       reason: Forbidden
 
 ---

@@ -8,7 +8,7 @@ PATH=$PATH:/usr/sbin
 missing=()
 for pair in buildah:buildah chromium:chromium curl:curl git:git haproxy:haproxy ip:iproute2 jq:jq \
   memcached:memcached nginx:nginx-light npm:npm nutcracker:nutcracker promtool:prometheus \
-  redis-cli:redis-tools redis-server:redis-server socat:socat time:time tinyproxy:tinyproxy-bin \
+  redis-cli:redis-tools redis-server:redis-server socat:socat strace:strace time:time tinyproxy:tinyproxy-bin \
   unshare:util-linux wrk:wrk; do
   type -P "${pair%:*}" >/dev/null || missing+=("${pair#*:}")
 done

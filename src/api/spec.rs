@@ -196,7 +196,7 @@ pub(crate) struct Membership {
     /// How long a member that is down keeps its ranges, or `Never`.
     #[schemars(pattern(duration::PATTERN_OR_NEVER))]
     pub remove_after: String,
-    /// While more than this share of the members is down, and more than one, none is removed for being down. Those that were removed for it count until they are made up for. A scale-down is not held back.
+    /// While more than this share of the members is down, and more than one, none is removed for being down. Those that were removed for it count until they are made up for. A StatefulSet or Deployment that is scaled down is not held back.
     #[schemars(range(min = 0, max = 100))]
     pub max_remove_percent: i32,
 }

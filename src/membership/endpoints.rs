@@ -12,6 +12,7 @@ pub(crate) fn name_members(
     mut endpoints: Vec<Endpoint>,
     prefers_ipv6: bool,
     previous: &[Member],
+    namespaces: &BTreeMap<String, String>,
     namespace: &str,
 ) -> Vec<Endpoint> {
     // Nothing ties a nameless server's two addresses together, so only one family can count.
@@ -31,6 +32,13 @@ pub(crate) fn name_members(
         let Some(full) = full.as_ref().filter(|full| !previous.contains_key(full)) else {
             continue;
         };
+        let known = namespaces.get(&endpoint.name);
+        if known
+            .zip(endpoint.namespace.as_ref())
+            .is_some_and(|(known, own)| known != own)
+        {
+            continue;
+        }
         let had = previous
             .get(&endpoint.name)
             .and_then(|it| it.address.as_ref());
@@ -50,6 +58,23 @@ pub(crate) fn name_members(
         }
     }
     endpoints
+}
+
+/// What is `known` of the members' namespaces, brought up to date.
+pub(super) fn namespaces(
+    known: &BTreeMap<String, String>,
+    seen: &Observations,
+) -> BTreeMap<String, String> {
+    let pods = || (seen.endpoints.iter()).filter_map(|it| Some((&it.name, it.namespace.as_ref()?)));
+    let first = pods().next().map(|(_, namespace)| namespace);
+    if known.is_empty() && pods().all(|(_, namespace)| Some(namespace) == first) {
+        return BTreeMap::new();
+    }
+    (known
+        .iter()
+        .chain(pods())
+        .map(|(name, namespace)| (name.clone(), namespace.clone())))
+    .collect()
 }
 
 fn full_name(endpoint: &Endpoint) -> Option<String> {

@@ -13,31 +13,22 @@ pub(crate) struct Guard {
     pub members: usize,
 }
 
-/// How many members were removed for being down and are still wanted. Whoever declares a member lost
-/// has seen to the ring's size.
-pub(super) fn vacancies(
-    previous: usize,
-    candidates: &[Candidate],
-    memory: &Memory,
-    seen: &Observations,
-) -> usize {
-    let is_lost = |each: &Candidate| !each.member.is_up() && seen.lost.contains(&each.member.name);
+/// How many more members the workloads want than the ring has, of which `staying` are not leaving.
+pub(super) fn shortfall(staying: usize, candidates: &[Candidate], seen: &Observations) -> usize {
     let mut members = candidates.iter().filter(|each| each.is_in());
     if members.all(|each| (each.workload.as_ref()).is_some_and(|it| seen.sizes.contains_key(it))) {
-        memory
-            .vacancies
-            .min(seen.asked_for().saturating_sub(previous))
-    } else if candidates.iter().any(is_lost) {
-        0
-    } else {
-        memory.vacancies
+        return seen.asked_for().saturating_sub(staying);
     }
+    let is_awaited = |each: &&Candidate| each.standing == Standing::Out && !each.departed;
+    seen.unlisted_pods + candidates.iter().filter(is_awaited).count()
 }
 
+/// `vacancies` is how many of the members that were removed earlier are still wanted.
 pub(super) fn remove_expired(
     rules: &Rules,
     candidates: &mut [Candidate],
     memory: &Memory,
+    vacancies: usize,
     now: Moment,
     survey: &mut Survey,
 ) {
@@ -49,7 +40,7 @@ pub(super) fn remove_expired(
         .count()
     };
     let joiners = count(&|each| each.standing == Standing::Joiner);
-    let removed = survey.memory.vacancies.saturating_sub(joiners);
+    let removed = vacancies.min(memory.vacancies.saturating_sub(joiners));
     let (down, present) = (count(&is_down), count(&Candidate::is_in));
     let (failed, members) = (down + removed, present + removed);
     let too_many = failed > 1 && failed * 100 > members * usize::from(rules.max_remove_percent);

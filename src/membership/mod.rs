@@ -53,6 +53,8 @@ pub(crate) struct Memory {
     pub newcomers: BTreeMap<String, Moment>,
     /// How many members were removed for being down, and have not been made up for.
     pub vacancies: usize,
+    /// The namespace of each member's pod, once there are pods of more than one.
+    pub namespaces: BTreeMap<String, String>,
 }
 
 /// An annotation whose value was ignored.
@@ -83,6 +85,8 @@ pub(crate) struct Survey {
     successors: BTreeMap<String, String>,
     /// The leavers that have been down for too long.
     pub failed: BTreeSet<String>,
+    /// Addresses that were taken out of the slices, which is how a Service without pods shrinks.
+    deregistered: BTreeSet<String>,
     /// Its size is known, so it tells a surge from growth.
     has_one_workload: bool,
     pub storage: StorageChange,
@@ -136,12 +140,21 @@ pub(crate) fn survey(
     let mut candidates =
         pods::candidates(rules, previous, memory, seen, &mut survey.bad_annotations);
     workloads::follow(&mut candidates, seen);
-    survey.successors = succession::follow(&mut candidates, memory, seen, now);
-    survey.has_one_workload = workloads::is_one(&candidates, seen);
     let staying = previous.iter().filter(|member| !member.leaving).count();
-    survey.memory.vacancies = failures::vacancies(staying, &candidates, memory, seen);
+    let shortfall = failures::shortfall(staying, &candidates, seen);
+    let vacancies = memory.vacancies.min(shortfall);
+    survey.successors =
+        succession::follow(&mut candidates, memory, shortfall - vacancies, seen, now);
+    survey.has_one_workload = workloads::is_one(&candidates, seen);
+    survey.memory.vacancies = memory.vacancies;
     survey.memory.newcomers.clone_from(&memory.newcomers);
-    failures::remove_expired(rules, &mut candidates, memory, now, &mut survey);
+    survey.memory.namespaces = endpoints::namespaces(&memory.namespaces, seen);
+    failures::remove_expired(rules, &mut candidates, memory, vacancies, now, &mut survey);
+    survey.deregistered = (candidates
+        .iter()
+        .filter(|each| each.absent && !seen.has_selector && each.workload.is_none()))
+    .map(|each| each.member.name.clone())
+    .collect();
     if rules.by_ordinal {
         survey.without_ordinal = workloads::admit_in_order(&mut candidates, seen);
     }

@@ -19,6 +19,8 @@ pub(crate) struct Observations {
     pub has_selector: bool,
     pub origin: Origin,
     pub pods: BTreeMap<String, Arc<Pod>>,
+    /// How many more pods their owners of unknown size have made, that have no address yet.
+    pub unlisted_pods: usize,
     /// The pods' claims, by name.
     pub claims: BTreeMap<String, Claim>,
     /// Has each claim that a member is known to have had, if it still exists.

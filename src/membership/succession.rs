@@ -24,10 +24,11 @@ pub(super) enum Outlook {
 }
 
 /// Takes out the members that have a successor. If that is not certain yet, they count as gone, and
-/// so leave after `removeAfter`. Gives each one's successor.
+/// so leave after `removeAfter`. So many successors are `awaited`. Gives each one's successor.
 pub(super) fn follow(
     candidates: &mut [Candidate],
     memory: &Memory,
+    awaited: usize,
     seen: &Observations,
     now: Moment,
 ) -> BTreeMap<String, String> {
@@ -53,15 +54,28 @@ pub(super) fn follow(
         indexes(&|it| it.standing == Standing::Member && it.outlook != Outlook::MayReturn);
     leavers.sort_by_key(|&index| candidates[index].outlook == Outlook::Unknown);
 
-    // A canary that is withdrawn needs no successor.
-    let withdrawn = leavers.extract_if(.., |&mut index| is_recent(&candidates[index]));
-    let mut pairs: Vec<(usize, usize)> = withdrawn.map(|index| (index, index)).collect();
+    // Canaries that are withdrawn need no successor, unless they are most of the ring.
+    let canaries = indexes(&|it| {
+        it.outlook != Outlook::MayReturn && it.standing == Standing::Member && is_recent(it)
+    });
+    let established = indexes(&|it| it.is_in() && it.member.is_up() && !is_recent(it));
+    let mut pairs = Vec::new();
+    if canaries.len() <= established.len() {
+        leavers.retain(|&index| !is_recent(&candidates[index]));
+        pairs.extend(canaries.into_iter().map(|index| (index, index)));
+    }
     for recent in [true, false] {
         let newcomers =
             indexes(&|it| it.member.is_up() && joined(it).is_some() && is_recent(it) == recent);
         pairs.extend(pair(&mut leavers, newcomers, |index| {
             &candidates[index].member
         }));
+    }
+
+    // Its owner is trying to replace it, so it failed and was not scaled away.
+    leavers.retain(|&index| candidates[index].outlook == Outlook::Gone);
+    for index in leavers.into_iter().take(awaited) {
+        candidates[index].outlook = Outlook::Unlisted;
     }
 
     let mut successors = BTreeMap::new();
@@ -155,6 +169,7 @@ impl Survey {
                     joined.remove(successor);
                     memory.newcomers.remove(successor);
                 }
+                _ if self.deregistered.contains(name) && self.failed.contains(name) => {}
                 _ if self.failed.contains(name) => memory.vacancies += 1,
                 _ => replaced += 1,
             }

@@ -1,5 +1,6 @@
 //! Writing a ring's ConfigMap, and what to make of it when that fails.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::decide::{Event, Problem, now};
@@ -21,22 +22,21 @@ pub(super) struct Publisher {
 }
 
 impl Publisher {
-    /// Gives the ConfigMap's UID.
     pub(super) async fn publish(
         &mut self,
         writer: &Writer,
         found: &Found,
         contents: &Contents,
-    ) -> Result<String, Failure> {
+    ) -> Result<Arc<StoredRing>, Failure> {
         if contents.ring.len() + contents.state.len() > CONFIG_MAP_BYTES {
             return Err(Problem::from(Refusal::TooLarge).into());
         }
         let since = self.failing_since.take().unwrap_or(now());
         let error = match writer
-            .config_map(&found.key, found.stored.as_deref(), contents)
+            .config_map(&found.key, found.stored.as_ref(), contents)
             .await
         {
-            Ok(uid) => return Ok(uid),
+            Ok(stored) => return Ok(stored),
             Err(error) if error.is_lost_race() => {
                 read_again(writer, &found.key).await;
                 return Err(error.into());

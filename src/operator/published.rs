@@ -66,6 +66,8 @@ struct State {
     newcomers: Vec<(Moment, Vec<usize>)>,
     #[serde(skip_serializing_if = "is_default")]
     vacancies: usize,
+    #[serde(skip_serializing_if = "is_default")]
+    namespaces: Vec<(String, Vec<usize>)>,
 }
 
 fn by_index<T: Clone>(values: &BTreeMap<String, T>, members: &[Member]) -> Vec<(usize, T)> {
@@ -113,6 +115,7 @@ impl Contents {
             storage: by_index(&memory.storage, members),
             newcomers: grouped(by_index(&memory.newcomers, members)),
             vacancies: memory.vacancies,
+            namespaces: grouped(by_index(&memory.namespaces, members)),
         };
         Self {
             ring: document.to_json(),
@@ -152,6 +155,7 @@ impl Published {
                 storage: by_name(state.storage, members),
                 newcomers: by_name(ungrouped(state.newcomers), members),
                 vacancies: state.vacancies.min(MAX_MEMBERS),
+                namespaces: by_name(ungrouped(state.namespaces), members),
             },
         );
         Ok(Self {

@@ -213,7 +213,9 @@ impl Reconciler {
                 found, settings, ..
             } = &*case;
             // The ConfigMap first, since routers are waiting.
-            uid = Some(self.publisher.publish(writer, found, &contents).await?);
+            let written = self.publisher.publish(writer, found, &contents).await?;
+            uid = Some(written.ownership.uid.clone());
+            self.recovery.remember(&ring.value, written);
             outcome
                 .ring_events
                 .extend(publish::origin(&ring.value, found, &next));
@@ -236,12 +238,11 @@ impl Reconciler {
             pass = pass.or(Pass::failed(self.history.attempt(wait, record).await));
         }
         writer.tell(std::mem::take(&mut outcome.ring_events));
-        if let Some(entries) = outcome.confirmations.take() {
-            let write = writer
-                .clone()
-                .confirmations(view.stored_confirmations.clone(), entries);
-            pass = pass.or(Pass::failed(self.confirmations.attempt(wait, write).await));
-        }
+        let stored = view.stored_confirmations.clone();
+        let write = writer
+            .clone()
+            .confirmations(stored, outcome.confirmations.take());
+        pass = pass.or(Pass::failed(self.confirmations.attempt(wait, write).await));
         // A job that has only just begun may well end before a write of status would.
         if outcome.job.is_some() && !was_planning {
             return Ok(pass.or(Pass::until(Some(decide::now() + WAIT_FOR_WRITE))));

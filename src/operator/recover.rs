@@ -58,7 +58,7 @@ impl Found {
 
 #[derive(Default)]
 pub(super) struct Recovery {
-    /// The HashRing's UID, and its ConfigMap as last seen intact: a third copy.
+    /// The HashRing's UID, and its ConfigMap as last written or seen intact: a third copy.
     last_intact: Option<(String, Arc<StoredRing>)>,
     last_read: Option<(Arc<StoredRing>, Arc<Published>)>,
 }
@@ -67,6 +67,11 @@ pub(super) struct Recovery {
 const WORTH_KEEPING_READ: usize = 64;
 
 impl Recovery {
+    pub(super) fn remember(&mut self, ring: &RingResource, stored: Arc<StoredRing>) {
+        let is_own = stored.ownership.is_controlled_by(&ring.uid);
+        self.last_intact = is_own.then(|| (ring.uid.clone(), stored));
+    }
+
     async fn read(
         &mut self,
         queues: &Queues,
@@ -135,7 +140,7 @@ impl Recovery {
             && let Some(previous) = self.read(&context.passes, live.clone()).await?
         {
             let is_live = live.ownership.is_controlled_by(&ring.value.uid);
-            self.last_intact = Some((ring.value.uid.clone(), live)).filter(|_| is_live);
+            self.remember(&ring.value, live);
             return Ok(Found {
                 key,
                 stored,

@@ -78,21 +78,21 @@ impl Writer {
         self.claim(metadata, DeletionPolicy::Delete)
     }
 
-    /// Brings the ConfigMap to `contents`, unless it has changed since it was `stored`. Gives its UID.
+    /// Brings the ConfigMap to `contents`, unless it has changed since it was `stored`.
     pub(super) async fn config_map(
         &self,
         key: &Key,
-        stored: Option<&StoredRing>,
+        stored: Option<&Arc<StoredRing>>,
         contents: &Contents,
-    ) -> Result<String, CallError> {
-        let mut metadata = self.claim_config_map(&key.name, stored);
+    ) -> Result<Arc<StoredRing>, CallError> {
+        let mut metadata = self.claim_config_map(&key.name, stored.map(Arc::as_ref));
         metadata
             .annotations
             .insert(DIGEST_ANNOTATION.into(), contents.digest());
         if let Some(stored) =
             stored.filter(|stored| stored.metadata == metadata && stored.contents == *contents)
         {
-            return Ok(stored.ownership.uid.clone());
+            return Ok(stored.clone());
         }
         let data = [
             (RING_KEY.into(), contents.ring.clone()),
@@ -101,12 +101,15 @@ impl Writer {
         self.put_config_map(metadata, data.into()).await
     }
 
-    /// Makes the ConfigMap that members confirm in, or cuts it down to `entries`.
+    /// Makes the ConfigMap that members confirm in, or cuts it down to `entries`, if the ring needs one.
     pub(super) async fn confirmations(
         self,
         stored: Option<Arc<StoredRing>>,
-        entries: Labels,
+        entries: Option<Labels>,
     ) -> Result<(), CallError> {
+        let Some(entries) = entries else {
+            return Ok(());
+        };
         let is_ours = |stored: &StoredRing| stored.ownership.is_controlled_by(&self.ring.value.uid);
         if stored
             .as_ref()
@@ -121,11 +124,29 @@ impl Writer {
         {
             // A member wrote first, however often that happens, and its write wakes this ring again.
             Err(error) if stored.is_some() && error.is_conflict() => Ok(()),
+            // It is not watched once it has lost its label.
+            Err(error) if error.is_conflict() => {
+                match self.objects::<StoredRing>().get(&name).await? {
+                    Some(found)
+                        if is_ours(&found.value) && found.value.contents.ring.is_empty() =>
+                    {
+                        let metadata = self.claim_config_map(&name, Some(&found.value));
+                        self.put_config_map(metadata, found.value.entries.clone())
+                            .await
+                            .map(drop)
+                    }
+                    _ => Err(error),
+                }
+            }
             written => written.map(drop),
         }
     }
 
-    async fn put_config_map(&self, metadata: Metadata, data: Labels) -> Result<String, CallError> {
+    async fn put_config_map(
+        &self,
+        metadata: Metadata,
+        data: Labels,
+    ) -> Result<Arc<StoredRing>, CallError> {
         let (objects, params) = (self.objects::<StoredRing>(), self.params("configmaps"));
         let config_map = json!({"metadata": metadata, "data": data});
         let written = match metadata.uid.is_empty() {
@@ -136,9 +157,9 @@ impl Writer {
                     .await?
             }
         };
-        let uid = written.value.ownership.uid.clone();
+        let stored = written.value.clone();
         self.context.world.lock().config_maps.put(written);
-        Ok(uid)
+        Ok(stored)
     }
 
     /// Signs it too.

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::files::{of_kind, render};
-use crate::harness::{Cluster, RELEASE, SYSTEM_NAMESPACE, chart};
+use crate::harness::{Cluster, Namespace, RELEASE, SYSTEM_NAMESPACE, chart};
 use crate::rings::{create_ring, ready_ring};
 use crate::support::process::try_run;
 use crate::support::wait_until;
@@ -46,7 +46,7 @@ fn the_operators_token_writes_only_what_is_a_rings_and_only_because_of_the_polic
     for theirs in [
         &coredns,
         &config_map("blank", json!({})),
-        &config_map("a-ring", json!({"ring.json": "theirs"})),
+        &config_map("a-ring", json!({"state.json": "theirs"})),
         &revision("theirs"),
     ] {
         system.apply(theirs);
@@ -111,17 +111,7 @@ fn the_operators_token_writes_only_what_is_a_rings_and_only_because_of_the_polic
         ),
         (
             "create",
-            with(
-                marked("new", ring.clone()),
-                &[("metadata labels dashboard", json!("1"))],
-            ),
-        ),
-        (
-            "create",
-            with(
-                marked("new", ring.clone()),
-                &[("metadata annotations inject", json!("1"))],
-            ),
+            with(marked("new", ring.clone()), &[("immutable", json!(true))]),
         ),
         ("create", revision("a-ring-1")),
         (
@@ -132,7 +122,13 @@ fn the_operators_token_writes_only_what_is_a_rings_and_only_because_of_the_polic
             "create",
             with(
                 revision("a-ring-1"),
-                &[label.clone(), ("metadata labels app", json!("web"))],
+                &[
+                    label.clone(),
+                    (
+                        "metadata ownerReferences",
+                        json!([{"apiVersion": "apps/v1", "kind": "StatefulSet", "name": "web", "uid": "1"}]),
+                    ),
+                ],
             ),
         ),
     ];
@@ -165,13 +161,70 @@ fn the_operators_token_writes_only_what_is_a_rings_and_only_because_of_the_polic
     }
 }
 
+fn is_labelling(namespace: &Namespace) -> bool {
+    let dry_run = [
+        "create",
+        "configmap",
+        "probe",
+        "--dry-run=server",
+        "-o=json",
+    ];
+    namespace.kubectl(&dry_run).contains("cost-center")
+}
+
+fn label_every_config_map(namespace: &Namespace) {
+    let rule = json!({"apiGroups": [""], "apiVersions": ["v1"], "resources": ["configmaps"], "operations": ["CREATE"]});
+    let label =
+        json!({"expression": "Object{metadata: Object.metadata{labels: {'cost-center': '42'}}}"});
+    let policy = json!({
+        "matchConstraints": {"resourceRules": [rule]},
+        "reinvocationPolicy": "Never",
+        "mutations": [{"patchType": "ApplyConfiguration", "applyConfiguration": label}],
+    });
+    for (kind, spec) in [
+        ("MutatingAdmissionPolicy", policy),
+        (
+            "MutatingAdmissionPolicyBinding",
+            json!({"policyName": "costs"}),
+        ),
+    ] {
+        let object = json!({"apiVersion": "admissionregistration.k8s.io/v1", "kind": kind, "metadata": {"name": "costs"}, "spec": spec});
+        namespace
+            .try_kubectl(&["create", "-f", "-"], object.to_string())
+            .expect(kind);
+    }
+    wait_until("the labelling to begin", || is_labelling(namespace));
+}
+
 #[test]
 fn a_config_map_that_has_lost_its_marks_is_repaired_and_keeps_what_others_added() {
     let cluster = Cluster::start();
     let _operator = cluster.operator();
     let shop = cluster.namespace("shop");
+    label_every_config_map(&shop);
     create_ring(&shop);
     ready_ring(&shop, "cache", 3);
+    assert_eq!(
+        shop.get("ConfigMap", "cache-ring")["metadata"]["labels"]["cost-center"],
+        "42"
+    );
+    shop.kubectl(&["delete", "mutatingadmissionpolicybinding", "costs"]);
+    wait_until("the labelling to end", || !is_labelling(&shop));
+
+    shop.patch(
+        "HashRing",
+        "cache",
+        json!({"spec": {"rebalance": {"mode": "Acknowledged"}}}),
+    );
+    let unlabelled = json!({"metadata": {"labels": null}});
+    wait_until("confirmations", || {
+        shop.try_patch("ConfigMap", "cache-confirmations", unlabelled.clone())
+            .is_ok()
+    });
+    wait_until("their repair", || {
+        shop.get("ConfigMap", "cache-confirmations")["metadata"]["labels"].is_object()
+    });
+
     for metadata in [
         json!({"labels": null}),
         json!({"labels": null, "ownerReferences": null}),

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use crate::commands::spec;
 use crate::support::process::{Process, hashring};
 use crate::support::rings::RingFile;
+use crate::support::tools::program;
 use crate::support::{get, get_json, http, metric, wait_until};
 use crate::{as_arg, cli};
 
@@ -230,4 +231,26 @@ fn an_old_ring_that_is_put_back_releases_nothing() {
     ring.write(&old);
     ring.wait_for(&sidecar);
     assert_eq!(release(), json!([]));
+}
+
+#[test]
+fn on_a_machine_without_ipv6_every_address_means_those_of_ipv4() {
+    let ring = RingFile::build(spec(3, json!({})));
+    let mut command = program("strace");
+    // The first socket is the lookup listener's.
+    command.args([
+        "-D",
+        "-o/dev/null",
+        "--inject=socket:error=EAFNOSUPPORT:when=1",
+    ]);
+    command.arg(hashring().get_program()).args([
+        "sidecar",
+        "--listen=[::]:0",
+        "--admin-listen=127.0.0.1:0",
+    ]);
+    let sidecar = Process::spawn(command.arg("--ring-file").arg(ring.path()));
+    let port = sidecar.address("lookup").replace("0.0.0.0:", "");
+    wait_until("an answer", || {
+        get(&format!("http://127.0.0.1:{port}/v1/ring")).0 == 200
+    });
 }

@@ -45,8 +45,8 @@ fn create_odd_objects(team: &Namespace) {
         "--grace-period=9000000000",
     ]);
 
-    // Deeper than serde_json will build a value.
-    let deep = format!("{}{{}}{}", r#"{"f:a":"#.repeat(300), "}".repeat(300));
+    // Deeper than serde_json will build a value. Each `~` is sent as a byte that UTF-8 does not have.
+    let deep = format!("{}{{}}{}", r#"{"f:~":"#.repeat(300), "}".repeat(300));
     let labels = r#""labels":{"hashring.dev/ring":"cache"}"#;
     let managed = format!(
         r#""managedFields":[{{"manager":"odd","operation":"Update","apiVersion":"v1","fieldsType":"FieldsV1","fieldsV1":{deep}}}]"#
@@ -55,6 +55,10 @@ fn create_odd_objects(team: &Namespace) {
         (
             "ConfigMap",
             format!(r#"{{"metadata":{{"name":"odd",{labels},{managed}}}}}"#),
+        ),
+        (
+            "Service",
+            format!(r#"{{"metadata":{{"name":"bytes",{managed}}},"spec":{{"clusterIP":"None"}}}}"#),
         ),
         (
             "ControllerRevision",
@@ -71,7 +75,13 @@ fn create_odd_objects(team: &Namespace) {
             "-f",
             "-",
         ];
-        team.try_kubectl(&create, object).expect(kind);
+        let bytes = object
+            .bytes()
+            .map(|byte| if byte == b'~' { 0xff } else { byte });
+        let stored = team
+            .try_kubectl(&create, Vec::from_iter(bytes))
+            .expect(kind);
+        assert!(stored.contains(char::REPLACEMENT_CHARACTER), "{kind}");
     }
 }
 

@@ -84,7 +84,7 @@ fn newcomers_take_over_from_the_departed_whoever_owns_the_pods() {
 }
 
 #[test]
-fn stored_newcomers_and_vacancies_carry_on() {
+fn stored_newcomers_vacancies_and_namespaces_carry_on() {
     let cluster = Cluster::start();
     let shop = cluster.namespace("shop");
     let golden = in_checkout("tests/golden/v1-succession/cluster.json");
@@ -100,13 +100,32 @@ fn stored_newcomers_and_vacancies_carry_on() {
 
     let newest = json!([{"addresses": ["10.244.9.3"]}, {"addresses": ["10.244.9.4"]}]);
     shop.patch("EndpointSlice", "surged", json!({"endpoints": newest}));
-    shop.patch("EndpointSlice", "failed", json!({"endpoints": newest}));
+    let mut endpoints = newest.as_array().unwrap().clone();
+    endpoints.extend(
+        ["10.244.9.1", "10.244.9.2"]
+            .map(|it| json!({"addresses": [it], "conditions": {"ready": false}})),
+    );
+    shop.patch("EndpointSlice", "failed", json!({"endpoints": endpoints}));
     assert_eq!(surged.settled(2).names(), ["10.244.9.3", "10.244.9.4"]);
     assert!(
         failed
             .condition("Degraded", true, "TooManyDown")
             .contains("1 more were removed")
     );
+
+    let target = json!({"namespace": "north", "name": "db"});
+    shop.patch(
+        "EndpointSlice",
+        "namesakes",
+        json!({"endpoints": [{"addresses": ["10.244.9.1"], "targetRef": target}]}),
+    );
+    let namesakes = LiveRing {
+        namespace: &shop,
+        name: "namesakes",
+    };
+    namesakes.when("a member of its own", |ring| {
+        !ring.member("north/db").is_null()
+    });
 }
 
 #[test]
@@ -115,7 +134,7 @@ fn members_that_fail_one_after_another_do_not_eat_the_ring() {
     let _operator = cluster.operator();
     let shop = cluster.namespace("shop");
     let timers = json!({"membership": {"settleTime": "100ms", "removeAfter": "500ms"}});
-    let (ring, _) = LiveRing::over_stateful_set(&shop, "cache", 8, timers);
+    let (ring, _) = LiveRing::over_stateful_set(&shop, "cache", 8, timers.clone());
     for (pod, left) in [("cache-0", 7), ("cache-1", 6)] {
         shop.hold_unready(pod, true);
         ring.settled(left);
@@ -128,6 +147,26 @@ fn members_that_fail_one_after_another_do_not_eat_the_ring() {
     );
     ring.let_pass("1s");
     assert_eq!(ring.now().names(), pods("cache", 2..8));
+
+    // Evictions from a ReplicaSet, whose new pods find no node.
+    let mut set = manifests::deployment("web", 8);
+    set["kind"] = "ReplicaSet".into();
+    shop.apply(&set);
+    shop.apply(&manifests::service("web"));
+    shop.wait_for_endpoints("web", 8);
+    let ring = LiveRing::create(&shop, "web", timers);
+    let names = ring.settled(8).names();
+    shop.patch(
+        "ReplicaSet",
+        "web",
+        json!({"spec": {"template": {"spec": {"schedulerName": "nobody"}}}}),
+    );
+    for (pod, left) in names.iter().zip([7, 6]) {
+        shop.delete("Pod", pod);
+        ring.settled(left);
+    }
+    shop.delete("Pod", &names[2]);
+    ring.condition("Degraded", true, "TooManyDown");
 }
 
 #[test]
@@ -204,6 +243,33 @@ fn namesakes_in_two_namespaces_and_one_host_on_two_ports_are_two_members() {
         Vec::from_iter(ring.settled(4).members().iter().map(listing)),
         expected
     );
+    let first = |namespace: &str, address: &str| {
+        shop.apply(&slice(
+            "first",
+            "db",
+            "IPv4",
+            json!([pod(namespace, address), host]),
+        ))
+    };
+    first("west", "10.244.9.3");
+    ring.when("the new address", |ring| {
+        ring.member("db")["address"] == "10.244.9.3:8080"
+    });
+    first("north", "10.244.9.4");
+    ring.when("a member of its own", |ring| {
+        ring.member("db").is_null() && !ring.member("north/db").is_null()
+    });
     shop.delete("EndpointSlice", "first");
-    assert_eq!(ring.settled(2).names(), ["10.244.9.9:80", "east/db"]);
+    let rest = ring.when("two to be down", |ring| {
+        ring.members()
+            .iter()
+            .filter(|it| it["state"] == "Up")
+            .count()
+            == 2
+    });
+    assert!(
+        ["10.244.9.9:80", "east/db"]
+            .iter()
+            .all(|name| rest.member(name)["state"] == "Up")
+    );
 }

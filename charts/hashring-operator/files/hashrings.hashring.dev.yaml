@@ -199,7 +199,8 @@ spec:
                     default: 25
                     description: >-
                       While more than this share of the members is down, and more than one, none is
-                      removed for being down. A scale-down is not held back.
+                      removed for being down. Those that were removed for it count until they are made
+                      up for. A StatefulSet or Deployment that is scaled down is not held back.
                     format: int32
                     maximum: 100.0
                     minimum: 0.0

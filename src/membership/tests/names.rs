@@ -28,6 +28,7 @@ fn names(endpoints: &[&str], members: &[&str]) -> String {
         endpoints.iter().map(endpoint).collect(),
         false,
         &members,
+        &Default::default(),
         "own",
     );
     Vec::from_iter(named.into_iter().map(|it| it.name)).join(" ")

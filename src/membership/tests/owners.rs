@@ -165,25 +165,50 @@ fn a_chain_of_single_failures_stops_at_max_remove_percent() {
 }
 
 #[test]
-fn addresses_that_vanish_one_by_one_cannot_eat_the_ring_until_one_is_declared_lost() {
-    let mut ring = Fixture::owned_by(Owner::NoPods, 8);
-    let mut vanish = |number| {
-        ring.remove("s", number..number + 1);
-        ring.size_after(60)
-    };
-    assert_eq!([0, 1, 2].map(&mut vanish), [7, 6, 6]);
-    ring.seen.lost.insert("s-2".into());
-    assert_eq!(ring.size_after(0), 5);
-    ring.remove("s", 3..4);
-    assert_eq!(ring.size_after(60), 4);
+fn a_chain_of_evictions_stops_too_but_shrinking_one_by_one_does_not() {
+    for (owner, is_replaced) in OWNERS
+        .map(|it| (it, false))
+        .into_iter()
+        .chain([(Owner::ReplicaSet, true), (Owner::Unknown, true)])
+    {
+        let mut ring = Fixture::owned_by(owner, 8);
+        let sizes = [0, 1, 2, 3].map(|number| {
+            ring.remove("s", number..number + 1);
+            ring.seen.unlisted_pods += usize::from(is_replaced);
+            ring.size_after(60)
+        });
+        assert_eq!(
+            sizes,
+            if is_replaced {
+                [7, 6, 6, 6]
+            } else {
+                [7, 6, 5, 4]
+            },
+            "{owner:?}"
+        );
+        assert_eq!(ring.memory.vacancies, if is_replaced { 2 } else { 0 });
+    }
 }
 
 #[test]
-fn a_workload_that_is_scaled_down_no_longer_misses_its_failed_members() {
-    let mut ring = Fixture::of(&set(), 4);
-    ring.set_serving(&["s-3"], false);
-    assert_eq!(ring.size_after(60), 3);
-    ring.resize(&set(), 3);
-    ring.set_serving(&["s-0"], false);
-    assert_eq!(ring.roster_after(60), "s-1 s-2");
+fn the_newcomers_of_a_ring_that_has_just_grown_are_not_all_canaries() {
+    let mut ring = Fixture::owned_by(Owner::NoPods, 1);
+    ring.add(Owner::NoPods, "s", 1..8);
+    ring.roster_after(0);
+    ring.remove("s", 1..8);
+    assert_eq!(ring.size_after(3600), 8);
+}
+
+#[test]
+fn a_workload_misses_its_failed_members_only_while_it_asks_for_them() {
+    for (size, expected) in [(3, "s-1 s-2"), (4, "s-0 s-1 s-2")] {
+        let mut ring = Fixture::of(&set(), 4);
+        ring.set_serving(&["s-3"], false);
+        assert_eq!(ring.size_after(60), 3);
+        ring.resize(&set(), 3);
+        ring.roster_after(0);
+        ring.resize(&set(), size);
+        ring.set_serving(&["s-0"], false);
+        assert_eq!(ring.roster_after(60), expected);
+    }
 }

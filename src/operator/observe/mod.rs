@@ -14,7 +14,7 @@ use super::watch::{Key, StoredRing, World};
 use crate::api::confirmations::{self, Confirmations};
 use crate::api::{Settings, Source, annotations};
 use crate::membership::storage::Storage;
-use crate::membership::{Labels, Observations, Workload, ZONE_LABEL};
+use crate::membership::{Labels, Observations, PodPhase, Workload, ZONE_LABEL};
 
 #[derive(Debug, Default)]
 pub(super) struct View {
@@ -108,13 +108,24 @@ impl Observer<'_> {
             }
         }
         let prefix = format!("{own}/");
-        let pod = |name: &String| {
+        let mut owners = BTreeSet::new();
+        for &name in &names {
             let key = self
                 .ring
                 .sibling(name.strip_prefix(&prefix).unwrap_or(name));
-            Some((name.clone(), self.world.pods.read(&key, self.reader)?.value))
-        };
-        seen.pods = names.into_iter().filter_map(pod).collect();
+            if let Some(pod) = self.world.pods.read(&key, self.reader) {
+                owners.extend(pod.group);
+                seen.pods.insert(name.clone(), pod.value);
+            }
+        }
+        let siblings = (owners.iter()).flat_map(|owner| {
+            self.world
+                .pods
+                .read_group(&self.ring.sibling(owner), self.reader)
+        });
+        let starting =
+            siblings.filter(|it| it.value.phase == PodPhase::Starting && !it.value.terminating);
+        seen.unlisted_pods = starting.filter(|it| !names.contains(&it.key.name)).count();
 
         let nodes: BTreeSet<&String> = seen
             .endpoints

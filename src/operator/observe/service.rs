@@ -26,8 +26,7 @@ impl Observer<'_> {
         reference: &ServiceReference,
         previous: Option<&Published>,
     ) -> (Observations, Option<Problem>) {
-        let members = previous.map_or(&[][..], |it| &it.document.members);
-        let (seen, problem) = self.service(&reference.name, Some(reference), members);
+        let (seen, problem) = self.service(&reference.name, Some(reference), previous);
         let notes = previous
             .map(|it| &it.notes)
             .filter(|it| !it.planned_for.is_empty());
@@ -48,7 +47,7 @@ impl Observer<'_> {
             Problem::new("ServiceHasNoPods", message)
         });
         let seen = match earlier {
-            Some(name) => self.service(name, None, members).0,
+            Some(name) => self.service(name, None, previous).0,
             None => Observations {
                 origin: Origin::Nowhere,
                 ..Observations::default()
@@ -62,8 +61,11 @@ impl Observer<'_> {
         &mut self,
         name: &str,
         reference: Option<&ServiceReference>,
-        members: &[Member],
+        previous: Option<&Published>,
     ) -> (Observations, Option<Problem>) {
+        let members = previous.map_or(&[][..], |it| &it.document.members);
+        let nothing = Default::default();
+        let namespaces = previous.map_or(&nothing, |it| &it.memory.namespaces);
         let key = self.ring.sibling(name);
         let service = self
             .world
@@ -79,7 +81,7 @@ impl Observer<'_> {
         let prefers_ipv6 = service.as_ref().is_some_and(|it| it.prefers_ipv6);
         let endpoints = addressed(&slices, &port, members);
         let seen = Observations {
-            endpoints: name_members(endpoints, prefers_ipv6, members, &key.namespace),
+            endpoints: name_members(endpoints, prefers_ipv6, members, namespaces, &key.namespace),
             prefers_ipv6,
             has_selector: service.as_ref().is_some_and(|it| it.has_selector),
             ..Observations::default()

@@ -112,7 +112,10 @@ struct Target {
 impl Slim for Slice {
     type Kind = EndpointSlice;
     type Fields = SliceFields;
-    const GROUP_LABEL: Option<&str> = Some(SERVICE_LABEL);
+
+    fn group(slice: &Metadata) -> Option<&String> {
+        slice.labels.get(SERVICE_LABEL)
+    }
 
     fn of(metadata: Metadata, slice: SliceFields) -> Self {
         let endpoint = |endpoint: SliceEndpoint| {
@@ -185,6 +188,14 @@ struct ContainerStatus {
 impl Slim for Pod {
     type Kind = core::Pod;
     type Fields = Parts<PodSpec, PodStatus>;
+
+    /// An owner whose size cannot be read shows it by its pods.
+    fn group(pod: &Metadata) -> Option<&String> {
+        let is_unsized = matches!(workload(pod), None | Some(Workload::Disposable));
+        pod.controller()
+            .filter(|_| is_unsized)
+            .map(|owner| &owner.uid)
+    }
 
     fn of(metadata: Metadata, pod: Self::Fields) -> Self {
         let (spec, status) = (pod.spec.unwrap_or_default(), pod.status.unwrap_or_default());

@@ -31,7 +31,7 @@ pub(in crate::operator) struct Versioned<V> {
     pub version: String,
     pub value: Arc<V>,
     /// The name under which it is read together with others.
-    pub(super) group: Option<String>,
+    pub group: Option<String>,
 }
 
 impl<V> Versioned<V> {
@@ -191,7 +191,7 @@ impl<V: PartialEq> Mirror<V> {
 
     /// Tells of an object that has appeared or disappeared.
     fn count(&mut self, object: &Versioned<V>) {
-        self.wake(&object.read_as());
+        self.wake(object);
         if let Some(population) = &self.population {
             drop(population.send(object.key.clone()));
         }
@@ -200,9 +200,7 @@ impl<V: PartialEq> Mirror<V> {
     fn set(&mut self, object: Versioned<V>) {
         match self.unlink(&object.key) {
             Some(held) if held.value == object.value && held.group == object.group => {}
-            Some(held) => [held.read_as(), object.read_as()]
-                .iter()
-                .for_each(|key| self.wake(key)),
+            Some(held) => [&held, &object].into_iter().for_each(|it| self.wake(it)),
             None => self.count(&object),
         }
         if object.group.is_some() {
@@ -237,8 +235,10 @@ impl<V: PartialEq> Mirror<V> {
         }
     }
 
-    fn wake(&mut self, key: &Key) {
-        notify(self.readers.remove(key).unwrap_or_default());
+    fn wake(&mut self, object: &Versioned<V>) {
+        for key in [&object.key, &object.read_as()] {
+            notify(self.readers.remove(key).unwrap_or_default());
+        }
     }
 }
 

@@ -1,11 +1,13 @@
 //! Calls to the API server whose answers are decoded object by object, and only as far as they are
 //! used. kube's typed calls fail on the whole answer if one field of one object is not as its types
-//! expect, and hold a page of a list in memory twice.
+//! expect, and hold a page of a list in memory twice. An answer need not even be UTF-8, since managed
+//! fields are served as they were sent.
 
 use std::io::BufReader;
 use std::marker::PhantomData;
 
-use futures::{AsyncBufReadExt, Stream, StreamExt};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use futures::{AsyncBufReadExt, AsyncReadExt, Stream};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::api::{DeleteParams, GetParams, ListParams, PostParams, Preconditions, WatchParams};
 use kube::core::{Request, Status};
@@ -31,10 +33,12 @@ pub(in crate::operator) trait Slim:
     type Fields: DeserializeOwned;
     /// Whether the API server is asked for nothing but the metadata.
     const METADATA_ONLY: bool = false;
-    /// The label by whose value it is read together with others, such as a slice's Service.
-    const GROUP_LABEL: Option<&str> = None;
-
     fn of(metadata: Metadata, fields: Self::Fields) -> Self;
+
+    /// The name under which it can be read together with others, such as a slice's Service.
+    fn group(_metadata: &Metadata) -> Option<&String> {
+        None
+    }
 }
 
 /// Without times and managed fields, which can hold what `ObjectMeta` cannot.
@@ -91,9 +95,13 @@ fn decode<V: Slim>(json: &str) -> Option<Versioned<V>> {
     Some(Versioned {
         key,
         version: metadata.resource_version.clone(),
-        group: V::GROUP_LABEL.and_then(|label| metadata.labels.get(label).cloned()),
+        group: V::group(&metadata).cloned(),
         value: V::of(metadata, fields).into(),
     })
+}
+
+fn broken(error: std::io::Error) -> CallError {
+    CallError::Unreachable(error.to_string())
 }
 
 fn undecodable() -> CallError {
@@ -190,7 +198,13 @@ impl<V: Slim> Objects<V> {
 
     async fn text(&self, request: Built) -> Result<String, CallError> {
         let request = request.map_err(kube::Error::BuildRequest)?;
-        call(self.client.request_text(request)).await
+        call(async {
+            let mut bytes = Vec::new();
+            let mut body = std::pin::pin!(self.client.request_stream(request).await?);
+            body.read_to_end(&mut bytes).await.map_err(broken)?;
+            Ok::<_, CallError>(String::from_utf8_lossy(&bytes).into_owned())
+        })
+        .await
     }
 
     async fn one(&self, request: Built) -> Result<Versioned<V>, CallError> {
@@ -268,10 +282,14 @@ impl<V: Slim> Objects<V> {
             };
             let request = request.map_err(kube::Error::BuildRequest)?;
             let body = Box::pin(call(self.client.request_stream(request)).await?);
-            let body = BufReader::with_capacity(64 << 10, SyncIoBridge::new(body.compat()));
+            let mut lossy = DecodeReaderBytesBuilder::new();
+            let body = lossy
+                .encoding(Some(encoding_rs::UTF_8))
+                .build(SyncIoBridge::new(body.compat()));
+            let body = BufReader::new(body);
             let page = tokio::task::spawn_blocking(|| serde_json::from_reader::<_, Page<V>>(body));
             let Page { metadata, items } = match page.await.map_err(|_| undecodable())? {
-                Err(error) if error.is_io() => Err(CallError::Unreachable(error.to_string())),
+                Err(error) if error.is_io() => Err(broken(error.into())),
                 page => page.map_err(|_| undecodable()),
             }?;
             listed.extend(items);
@@ -295,9 +313,13 @@ impl<V: Slim> Objects<V> {
             false => self.path.watch(params, version),
         };
         let request = request.map_err(kube::Error::BuildRequest)?;
-        let lines = call(self.client.request_stream(request)).await?.lines();
-        Ok(lines.map(|line| {
-            decode_event(&line.map_err(|error| CallError::Unreachable(error.to_string()))?)
+        let body = Box::pin(call(self.client.request_stream(request)).await?);
+        Ok(futures::stream::try_unfold(body, async |mut body| {
+            let mut line = Vec::new();
+            if body.read_until(b'\n', &mut line).await.map_err(broken)? == 0 {
+                return Ok(None);
+            }
+            Ok(Some((decode_event(&String::from_utf8_lossy(&line))?, body)))
         }))
     }
 }

@@ -140,7 +140,10 @@ impl Slim for HistoryEntry {
     type Kind = ControllerRevision;
     type Fields = IgnoredAny;
     const METADATA_ONLY: bool = true;
-    const GROUP_LABEL: Option<&str> = Some(RING_LABEL);
+
+    fn group(entry: &Metadata) -> Option<&String> {
+        entry.labels.get(RING_LABEL)
+    }
 
     fn of(metadata: Metadata, _: IgnoredAny) -> Self {
         let serial = metadata.annotations.get(SERIAL_ANNOTATION);
