@@ -29,7 +29,7 @@ lint: tools
 	$(PYTHON_BIN)/ruff check .
 	$(PYTHON_BIN)/ruff format --check --exclude '*.md' .
 	$(PYTHON_BIN)/mypy --strict --cache-dir $(TARGET)/mypy benches/*.py examples/*.py
-	src/sidecar/web/check.sh
+	src/view/web/check.sh
 	scripts/generate.sh --check
 
 generate:

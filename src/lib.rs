@@ -41,6 +41,9 @@ mod handoff;
 mod api;
 
 #[cfg(feature = "cli")]
+mod report;
+
+#[cfg(feature = "cli")]
 mod input;
 
 #[cfg(feature = "cli")]
@@ -51,6 +54,12 @@ mod operator;
 
 #[cfg(feature = "cli")]
 mod sidecar;
+
+#[cfg(feature = "cli")]
+mod proxy;
+
+#[cfg(feature = "cli")]
+mod view;
 
 #[cfg(feature = "cli")]
 mod cli;

@@ -4,10 +4,12 @@
 
 /// The parsers are private to the sidecar, and need nothing else of it.
 #[allow(dead_code)]
-#[path = "../../src/sidecar/cache"]
-mod cache {
-    mod framing;
-    mod properties;
+#[path = "../../src/proxy"]
+mod proxy {
+    pub mod cache {
+        pub mod framing;
+        pub mod properties;
+    }
 
     pub mod memcached {
         mod parse;
@@ -26,7 +28,7 @@ mod cache {
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if let [read_size, stream @ ..] = input {
-        cache::memcached::properties::check(stream, usize::from(*read_size) + 1);
-        cache::redis::properties::check(stream, usize::from(*read_size) + 1);
+        proxy::memcached::properties::check(stream, usize::from(*read_size) + 1);
+        proxy::redis::properties::check(stream, usize::from(*read_size) + 1);
     }
 });

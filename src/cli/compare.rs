@@ -7,8 +7,8 @@ use serde::Serialize;
 use super::output::{Output, table};
 use crate::api::percent;
 use crate::placement::change::{self, Tally};
-use crate::placement::report::Report;
 use crate::placement::{self, Request};
+use crate::report::Report;
 use crate::ring::{
     Algorithm, Change, Dialect, Document, MAX_MEMBERS, MAX_REPLICAS, Member, MemberId, Ring, Row,
     Scheme,

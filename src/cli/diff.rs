@@ -6,7 +6,7 @@ use super::output::{Output, table};
 use crate::api::percent;
 use crate::input::ring_file;
 use crate::placement::change;
-use crate::placement::report::Report;
+use crate::report::Report;
 use crate::ring::{Change, Ring};
 
 const SHOWN_FLOWS: usize = 20;

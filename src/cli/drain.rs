@@ -3,17 +3,17 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::{Patch, PatchParams};
-use kube::{Api, Client};
+use kube::Api;
 use serde::Serialize;
 use serde_json::json;
 
-use super::live;
 use super::output::Output;
 use crate::api::{HashRing, annotations, duration, percent};
-use crate::placement::report::Report;
 use crate::placement::steps;
 use crate::process::cluster::{ClusterOptions, call, object_name};
+use crate::report::Report;
 use crate::ring::Ring;
+use crate::view::reader::Reader;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -52,8 +52,8 @@ struct Progress {
 }
 
 pub(super) fn run(options: &Options) -> anyhow::Result<()> {
-    live::with_client(&options.cluster, async |client| {
-        annotate(options, &client).await?;
+    Reader::run(&options.cluster, async |reader| {
+        annotate(options, &reader).await?;
         if options.undo {
             eprintln!(
                 "{} may take ranges again; `hashring status {} --watch` shows them return",
@@ -63,7 +63,7 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
         }
         let following = tokio::time::timeout(
             options.timeout.unwrap_or(Duration::MAX),
-            follow(options, &client),
+            follow(options, &reader),
         );
         following
             .await
@@ -72,19 +72,13 @@ pub(super) fn run(options: &Options) -> anyhow::Result<()> {
     })
 }
 
-async fn read(options: &Options, client: &Client) -> anyhow::Result<(HashRing, Ring)> {
-    let resource = live::resource(client, &options.name).await?;
-    let ring = live::published(client, &options.name, &resource.config_map_name()).await?;
-    Ok((resource, ring))
-}
-
-async fn annotate(options: &Options, client: &Client) -> anyhow::Result<()> {
+async fn annotate(options: &Options, reader: &Reader) -> anyhow::Result<()> {
     let (
         Options {
             name, member, undo, ..
         },
         (resource, ring),
-    ) = (options, read(options, client).await?);
+    ) = (options, reader.both(&options.name).await?);
     ensure!(
         resource.spec.service.is_some(),
         "{name:?} has fixed members; to drain one, take it out of spec.members"
@@ -103,7 +97,7 @@ async fn annotate(options: &Options, client: &Client) -> anyhow::Result<()> {
         json!({"metadata": {"annotations": {annotations::DRAIN: (!undo).then_some("true")}}}),
     );
     match call(
-        Api::<Pod>::default_namespaced(client.clone()).patch_metadata(
+        Api::<Pod>::default_namespaced(reader.client.clone()).patch_metadata(
             member,
             &PatchParams::default(),
             &patch,
@@ -122,10 +116,10 @@ async fn annotate(options: &Options, client: &Client) -> anyhow::Result<()> {
 }
 
 /// Prints a line for each change, until the member is drained.
-async fn follow(options: &Options, client: &Client) -> anyhow::Result<()> {
+async fn follow(options: &Options, reader: &Reader) -> anyhow::Result<()> {
     let mut shown = None;
     loop {
-        let (resource, ring) = read(options, client).await?;
+        let (resource, ring) = reader.both(&options.name).await?;
         let progress = Progress::of(&options.member, &resource, &ring);
         if shown.as_ref() != Some(&progress) {
             options.output.show(&progress, Progress::text)?;

@@ -2,13 +2,13 @@ use anyhow::Context;
 use k8s_openapi::jiff::Timestamp;
 use serde::Serialize;
 
-use super::live;
 use super::output::{self, Output, table};
 use crate::api::percent;
 use crate::operator::history;
 use crate::operator::published::Published;
 use crate::process::cluster::{ClusterOptions, object_name};
 use crate::ring::Change;
+use crate::view::reader::Reader;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
@@ -33,11 +33,11 @@ struct Entry {
 }
 
 pub(super) fn run(options: &Options) -> anyhow::Result<()> {
-    let recorded = live::with_client(&options.cluster, async |client| {
-        let recorded = history::fetch(&client, client.default_namespace(), &options.name).await?;
+    let recorded = Reader::run(&options.cluster, async |reader| {
+        let recorded = history::fetch(&reader.client, reader.namespace(), &options.name).await?;
         // A retained history has no HashRing.
         if recorded.is_empty() {
-            live::resource(&client, &options.name).await?;
+            reader.resource(&options.name).await?;
         }
         Ok(recorded)
     })?;

@@ -5,12 +5,12 @@ use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 
-use super::live;
 use super::output::{Format, Output};
 use crate::input::text;
 use crate::process::cluster::ClusterOptions;
+use crate::report::keys::Lookup;
 use crate::ring::{MAX_KEY_BYTES, Ring};
-use crate::sidecar::views::Lookup;
+use crate::view::reader;
 
 #[derive(Debug, clap::Args)]
 #[command(override_usage = "hashring lookup [OPTIONS] <NAME | --ring-file PATH> [KEY]...")]
@@ -36,7 +36,7 @@ pub(super) fn run(options: Options) -> anyhow::Result<()> {
         words.peek().is_some() || options.ring_file.as_ref().is_none_or(|path| path != "-"),
         "standard input cannot hold both the ring and the keys; give the keys as arguments"
     );
-    let ring = live::ring_from(
+    let ring = reader::ring_from(
         options.ring_file.as_deref(),
         name.as_deref(),
         &options.cluster,

@@ -2,23 +2,24 @@
 
 mod build;
 mod compare;
+mod dashboard;
 mod diff;
 mod drain;
 mod history;
-mod live;
 mod lookup;
 mod output;
 mod plan;
 mod ranges;
 mod refill;
-mod view;
+mod sidecar;
+mod status;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::{api, operator, sidecar};
+use crate::{api, operator};
 
 /// Consistent hashing as a Kubernetes primitive.
 #[derive(Parser)]
@@ -62,8 +63,18 @@ enum Command {
     /// Show the balance, movement and lookup time of every algorithm, and of hash % N
     #[command(after_help = "Example:\n  hashring compare --members 12 --zones 3")]
     Compare(compare::Options),
-    #[command(flatten)]
-    View(view::Command),
+    /// Show a ring's health, who holds how much, and what last moved
+    #[command(after_help = "Examples:
+  hashring status cache
+  hashring status cache --watch
+  hashring status --ring-file ring.json --all
+  hashring status cache -o json | jq .ring.keysWithoutQuorum")]
+    Status(status::Options),
+    /// Serve a read-only web page for every ring of a namespace, on loopback
+    #[command(after_help = "Examples:
+  hashring dashboard
+  hashring dashboard -n shop --listen 127.0.0.1:0")]
+    Dashboard(dashboard::Options),
     /// List a live ring's last revisions, or print one of them
     #[command(after_help = "Examples:
   hashring history cache
@@ -132,7 +143,8 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Build(options) => build::run(&options),
         Command::Lookup(options) => lookup::run(options),
         Command::Ranges(options) => ranges::run(&options),
-        Command::View(command) => view::run(command),
+        Command::Status(options) => status::run(&options),
+        Command::Dashboard(options) => dashboard::run(&options),
         Command::Operator(options) => operator::run(options),
         Command::Compare(options) => compare::run(&options),
         Command::History(options) => history::run(&options),

@@ -4,7 +4,6 @@ use anyhow::{anyhow, ensure};
 use serde::Serialize;
 
 use super::diff::Diff;
-use super::live;
 use super::output::Output;
 use crate::api::Settings;
 use crate::api::spec::Mode;
@@ -12,6 +11,7 @@ use crate::membership::ordinal;
 use crate::placement::{self, steps};
 use crate::process::cluster::{ClusterOptions, object_name};
 use crate::ring::{Document, MAX_MEMBERS, Member, Ring, State};
+use crate::view::reader::Reader;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
@@ -41,10 +41,8 @@ struct Plan {
 }
 
 pub(super) fn run(options: &Options) -> anyhow::Result<()> {
-    let (resource, ring) = live::with_client(&options.cluster, async |client| {
-        let resource = live::resource(&client, &options.name).await?;
-        let ring = live::published(&client, &options.name, &resource.config_map_name()).await?;
-        Ok((resource, ring))
+    let (resource, ring) = Reader::run(&options.cluster, async |reader| {
+        reader.both(&options.name).await
     })?;
     ensure!(!ring.members().is_empty(), "the ring has no members yet");
     let settings = resource.spec.settings().map_err(|error| anyhow!(error))?;

@@ -1,10 +1,10 @@
 use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 
-use super::live;
 use super::output::{Format, Output};
 use crate::process::cluster::ClusterOptions;
-use crate::sidecar::views::{self, Ranges};
+use crate::report::keys::{self, Ranges};
+use crate::view::reader;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
@@ -24,19 +24,19 @@ pub(super) struct Options {
 }
 
 pub(super) fn run(options: &Options) -> anyhow::Result<()> {
-    let ring = live::ring_from(
+    let ring = reader::ring_from(
         options.ring_file.as_deref(),
         options.name.as_deref(),
         &options.cluster,
     )?;
-    let spans = views::spans_of(&ring, options.member.as_deref())?;
+    let spans = keys::spans_of(&ring, options.member.as_deref())?;
     if options.output.format == Format::Json {
         return super::output::print(&(serde_json::to_string(&Ranges::of(&ring, spans))? + "\n"));
     }
     let mut out = BufWriter::new(std::io::stdout().lock());
     for span in spans {
         write!(out, "{}\t{}", ring.token(span.first), ring.token(span.last))?;
-        let (holders, _) = views::holders_and_missing(&ring, span);
+        let (holders, _) = keys::holders_and_missing(&ring, span);
         (holders.iter()).try_for_each(|name| write!(out, "\t{name}"))?;
         writeln!(out)?;
     }

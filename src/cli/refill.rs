@@ -7,14 +7,14 @@ use kube::api::{Patch, PatchParams};
 use kube::{Api, Client};
 use serde::Serialize;
 
-use super::live;
 use super::output::Output;
 use crate::api::confirmations::{self, Request, Subject};
 use crate::api::{duration, percent};
-use crate::handoff::Copies;
-use crate::placement::report::{Holding, Report};
 use crate::process::cluster::{ClusterOptions, call, object_name};
+use crate::report::Copies;
+use crate::report::{Holding, Report};
 use crate::ring::Ring;
+use crate::view::reader::Reader;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -49,26 +49,23 @@ struct Effect<'a> {
 
 pub(super) fn run(options: &Options) -> anyhow::Result<()> {
     let Options { name, member, .. } = options;
-    let ring = live::with_client(&options.cluster, async |client| {
-        let resource = live::resource(&client, name).await?;
+    let ring = Reader::run(&options.cluster, async |reader| {
+        let resource = reader.resource(name).await?;
         let mode = resource.spec.rebalance.mode;
         ensure!(
             mode.hands_off(),
             "{name:?} is {mode:?}, so it does not know who holds the data; refill needs rebalance.mode Acknowledged or Fenced"
         );
-        let config_map = resource.config_map_name();
+
         ensure!(
-            live::published(&client, name, &config_map)
-                .await?
-                .id_of(member)
-                .is_some(),
+            reader.both(name).await?.1.id_of(member).is_some(),
             "{name:?} has no member {member:?}; `hashring status {name}` lists them"
         );
-        let carried_out = tokio::time::timeout(options.timeout, ask(options, &client)).await;
+        let carried_out = tokio::time::timeout(options.timeout, ask(options, &reader.client)).await;
         carried_out
             .ok()
             .context("the operator has not acted; the request stands until it does")??;
-        live::published(&client, name, &config_map).await
+        Ok(reader.both(name).await?.1)
     })?;
     options
         .output

@@ -13,7 +13,6 @@
 //! it the new ones are, and nothing is planned until no router reads from the old. `Acknowledged`
 //! and `Fenced` differ only in the [`Evidence`] that routers have moved on.
 
-mod copies;
 mod duties;
 mod evidence;
 pub(crate) mod holders;
@@ -24,7 +23,6 @@ mod tests;
 
 use crate::placement::steps;
 use crate::ring::{Document, Handoff, MemberId, Phase, Transfer};
-pub(crate) use copies::{Copies, OwnerSets};
 pub(crate) use duties::{Duties, Fetch};
 pub(crate) use evidence::{Evidence, Wait};
 

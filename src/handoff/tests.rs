@@ -3,6 +3,7 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::placement::tests::{members, place, scheme};
+use crate::report::Copies;
 use crate::ring::{Ring, Table, majority};
 
 fn emptied(document: Document, members: impl IntoIterator<Item = MemberId>) -> Document {

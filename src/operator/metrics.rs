@@ -14,7 +14,7 @@ use prometheus_client::registry::Registry;
 use super::decide::Gauges;
 use super::watch::Key;
 use crate::api::HashRingStatus;
-use crate::handoff::Copies;
+use crate::report::Copies;
 
 type Counters = Family<[(&'static str, &'static str); 1], Counter>;
 

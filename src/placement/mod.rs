@@ -2,8 +2,7 @@
 
 mod balanced;
 pub(crate) mod change;
-pub(crate) mod report;
-mod shares;
+pub(crate) mod shares;
 mod size;
 pub(crate) mod steps;
 #[cfg(test)]

@@ -5,7 +5,7 @@ use crate::ring::{Member, Policy, Scheme, Spread};
 
 /// What each seat should hold, as a share of the key space, under the spread that goes with it.
 #[derive(Debug)]
-pub(super) struct Shares {
+pub(crate) struct Shares {
     pub spread: Spread,
     pub copies: Vec<f64>,
     pub primaries: Vec<f64>,
@@ -13,7 +13,7 @@ pub(super) struct Shares {
 
 impl Shares {
     /// For members of which at least one is not leaving.
-    pub(super) fn new(scheme: &Scheme, members: &[Member]) -> Self {
+    pub(crate) fn new(scheme: &Scheme, members: &[Member]) -> Self {
         let mut spread = Spread::new(
             members,
             roster_ids(members),
@@ -42,7 +42,7 @@ impl Shares {
 }
 
 /// Shares of `replicas` copies of every key, ignoring domains. No member can hold a key twice.
-pub(super) fn by_weight(weights: &[f64], replicas: usize) -> Vec<f64> {
+pub(crate) fn by_weight(weights: &[f64], replicas: usize) -> Vec<f64> {
     let share = |weight: f64, rate: f64| (weight * rate).min(1.0);
     let rate = solve(replicas as f64, |rate| {
         weights.iter().map(|&weight| share(weight, rate)).sum()

@@ -30,7 +30,7 @@ struct Confirmer {
     client: OnceCell<Client>,
 }
 
-pub(super) fn mount(context: &mut Context, cluster: ClusterOptions) {
+pub(crate) fn mount(context: &mut Context, cluster: ClusterOptions) {
     let confirmer = Confirmer {
         current: context.current.clone(),
         cluster,

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
+use k8s_openapi::jiff::Timestamp;
 use parking_lot::Mutex;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
@@ -16,6 +17,7 @@ use prometheus_client::registry::Registry;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use crate::report::{Stale, Summary};
 use crate::ring::Ring;
 
 /// A ring with the document that it was read from.
@@ -90,6 +92,18 @@ impl Current {
         trouble
             .as_ref()
             .map(|trouble| (trouble.since.elapsed(), trouble.cause.clone()))
+    }
+
+    /// Of a ring that came from here, and so may be stale.
+    pub(crate) fn summary(&self, ring: &Ring) -> Summary {
+        let stale = self.staleness().map(|(age, cause)| {
+            let now = Timestamp::now();
+            Stale::new(now.checked_sub(age).unwrap_or(now), cause)
+        });
+        Summary {
+            stale,
+            ..Summary::of(&ring.document().name, Some(ring), None)
+        }
     }
 
     /// For how long a newer ring may have been published. Unlike [`Self::staleness`], this grows
@@ -182,7 +196,7 @@ impl Current {
         *trouble = Some(Trouble { since, cause });
     }
 
-    pub(super) fn register(&self, registry: &mut Registry) {
+    pub(crate) fn register(&self, registry: &mut Registry) {
         for result in ["ok", "rejected"] {
             drop(self.0.loads.get_or_create(&[("result", result)]));
         }

@@ -12,12 +12,12 @@ use serde::{Deserialize, Serialize};
 use super::Context;
 use super::current::Current;
 use super::lookup_api::{MAX_BODY_BYTES, Refusal, json_body, loaded, text_parameter};
-use super::views::{Positions, Replica};
 use crate::api::confirmations::is_storage_name;
 use crate::handoff;
+use crate::report::keys::{Positions, Replica};
 use crate::ring::{Fence, Phase};
 
-pub(super) fn mount(context: &mut Context) {
+pub(crate) fn mount(context: &mut Context) {
     context.add_routes(
         Router::new()
             .route("/v1/handoffs", get(duties))

@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Context;
 use super::current::{Current, Loaded};
-use super::views::{self, Lookup, NoRanges, Ranges};
+use crate::report::keys::{self, Lookup, NoRanges, Ranges};
 use crate::ring::MAX_KEY_BYTES;
 
 const MAX_BATCH_KEYS: usize = 10_000;
@@ -34,7 +34,7 @@ struct Api {
     lookups: Counter,
 }
 
-pub(super) fn mount(context: &mut Context) {
+pub(crate) fn mount(context: &mut Context) {
     let api = Api {
         current: context.current.clone(),
         shutdown: context.shutdown.clone(),
@@ -189,7 +189,7 @@ async fn document(State(api): State<Api>) -> Result<Response, Refusal> {
 async fn ranges(State(api): State<Api>, query: RawQuery) -> Result<Response, Refusal> {
     let ring = loaded(&api.current)?;
     let spans =
-        views::spans_of(&ring, text_parameter(&query, "member").as_deref()).map_err(|error| {
+        keys::spans_of(&ring, text_parameter(&query, "member").as_deref()).map_err(|error| {
             match error {
                 NoRanges::Algorithm => Refusal::bad_request(error.to_string()),
                 NoRanges::Member(_) => Refusal(StatusCode::NOT_FOUND, error.to_string()),

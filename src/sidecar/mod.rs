@@ -1,80 +1,17 @@
-//! The router that runs beside an application.
-//!
-//! ```text
-//! API watch ─┐             ┌─ lookup API and web page
-//!            ├─► Current ──┼─ HTTP and gRPC proxy
-//! ring file ─┘             └─ memcached and Redis proxies
-//! ```
+//! Following a ring beside an application, and the lookup API.
 
-mod cache;
-mod confirm;
+pub(crate) mod confirm;
 pub(crate) mod current;
-mod handoffs;
-mod http;
+pub(crate) mod handoffs;
 pub(crate) mod lookup_api;
 pub(crate) mod source;
-pub(crate) mod views;
-pub(crate) mod web;
-
-use std::net::SocketAddr;
-use std::num::NonZeroUsize;
-use std::path::PathBuf;
-use std::time::Duration;
 
 use axum::Router;
 use prometheus_client::registry::Registry;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::api::duration;
-use crate::process::cluster::{ClusterOptions, object_name};
-use crate::process::logging::{self, LogFormat};
-use crate::process::{self, admin, shutdown};
 use current::Current;
-
-#[derive(Debug, clap::Args)]
-#[group(skip)]
-#[command(group = clap::ArgGroup::new("source").required(true))]
-pub(crate) struct Options {
-    /// Follow this HashRing through an API watch
-    #[arg(long, group = "source", value_name = "NAME", value_parser = object_name)]
-    ring: Option<String>,
-    /// Follow this ring.json, such as one in a mounted ConfigMap
-    #[arg(long, group = "source", value_name = "PATH")]
-    ring_file: Option<PathBuf>,
-    /// The ring's ConfigMap, if the HashRing sets configMapName [default: NAME-ring]
-    #[arg(
-        long,
-        requires = "ring",
-        conflicts_with = "ring_file", value_parser = object_name,
-        value_name = "NAME"
-    )]
-    config_map: Option<String>,
-    /// Where the lookup API and the web page listen
-    #[arg(long, default_value = "127.0.0.1:7070", value_name = "ADDRESS")]
-    listen: SocketAddr,
-    /// Where /healthz, /readyz and /metrics listen
-    #[arg(long, default_value = "[::]:7071", value_name = "ADDRESS")]
-    admin_listen: SocketAddr,
-    /// Be ready only once the ring has members. For clients; in a member's own pod it would deadlock
-    #[arg(long)]
-    wait_for_members: bool,
-    /// Worker threads [default: the CPU limit]
-    #[arg(long, value_name = "N")]
-    threads: Option<NonZeroUsize>,
-    /// How long requests in flight get to finish after SIGTERM
-    #[arg(long, default_value = "25s", value_parser = duration::parse, value_name = "DURATION")]
-    drain_timeout: Duration,
-    /// The format of the log on standard error
-    #[arg(long, value_enum, default_value_t)]
-    log_format: LogFormat,
-    #[command(flatten)]
-    http: http::Options,
-    #[command(flatten)]
-    cache: cache::Options,
-    #[command(flatten)]
-    cluster: ClusterOptions,
-}
 
 /// What each part of the sidecar is given to start with.
 pub(crate) struct Context {
@@ -93,87 +30,4 @@ impl Context {
     pub(crate) fn add_routes(&mut self, routes: Router) {
         self.routes = std::mem::take(&mut self.routes).merge(routes);
     }
-}
-
-pub(crate) fn run(options: Options) -> anyhow::Result<()> {
-    logging::start(options.log_format);
-    // The usual soft limit of 1,024 files is below the proxies' own limits on connections.
-    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
-        tracing::warn!(%error, "cannot raise the limit on open files");
-    }
-    let threads = options
-        .threads
-        .or_else(|| std::thread::available_parallelism().ok());
-    let runtime = process::runtime(threads.map_or(1, NonZeroUsize::get))?;
-    let result = runtime.block_on(serve(options));
-    // A name lookup that hangs must not hold up the exit.
-    runtime.shutdown_background();
-    result
-}
-
-async fn serve(options: Options) -> anyhow::Result<()> {
-    let mut context = Context {
-        current: Current::default(),
-        shutdown: shutdown::on_signal()?,
-        tasks: TaskTracker::new(),
-        metrics: Registry::with_prefix("hashring_sidecar"),
-        routes: Router::new(),
-    };
-    context.current.register(&mut context.metrics);
-    let current = context.current.clone();
-    if let Some(ring) = options.ring {
-        let (client, config_map) = (options.cluster.client().await?, options.config_map);
-        tokio::spawn(process::supervise("watching the ring", move || {
-            source::api::follow(
-                client.clone(),
-                ring.clone(),
-                config_map.clone(),
-                current.clone(),
-            )
-        }));
-    } else if let Some(path) = options.ring_file {
-        tokio::spawn(process::supervise("reading the ring", move || {
-            source::file::follow(path.clone(), current.clone())
-        }));
-    }
-
-    lookup_api::mount(&mut context);
-    handoffs::mount(&mut context);
-    confirm::mount(&mut context, options.cluster);
-    web::mount(&mut context);
-    http::start(options.http, &mut context)?;
-    cache::start(options.cache, &mut context).await?;
-
-    let Context {
-        current,
-        shutdown,
-        tasks,
-        metrics,
-        routes,
-    } = context;
-    let listener = process::listen("lookup", options.listen)?;
-    let server =
-        axum::serve(listener, routes).with_graceful_shutdown(shutdown.clone().cancelled_owned());
-    tasks.spawn(server.into_future());
-
-    let draining = shutdown.clone();
-    let unready = move || match current.get() {
-        _ if draining.is_cancelled() => Some("shutting down"),
-        None => Some("no ring has been loaded yet"),
-        Some(ring) if options.wait_for_members && ring.members().is_empty() => {
-            Some("the ring has no members yet")
-        }
-        Some(_) => None,
-    };
-    admin::start(options.admin_listen, metrics, || None, unready)?;
-
-    shutdown.cancelled().await;
-    tasks.close();
-    if tokio::time::timeout(options.drain_timeout, tasks.wait())
-        .await
-        .is_err()
-    {
-        tracing::warn!("requests were still in flight after --drain-timeout");
-    }
-    Ok(())
 }

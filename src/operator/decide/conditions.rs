@@ -8,11 +8,11 @@ use super::step::{Need, Waiting};
 use super::{Decision, Input, Problem, Published, clock, scaling, some_of};
 use crate::api::annotations::LOST;
 use crate::api::{confirmations, percent};
-use crate::handoff::Copies;
 use crate::membership::storage::Storage;
 use crate::membership::{Guard, Moment};
-use crate::placement::report::Report;
 use crate::placement::steps::{self, Distance};
+use crate::report::Copies;
+use crate::report::Report;
 use crate::ring::{Document, Member, MemberId};
 
 /// Below this, uneven zones are not worth a word.

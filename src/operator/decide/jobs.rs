@@ -6,9 +6,9 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use super::{Problem, fingerprint};
-use crate::handoff::{Copies, OwnerSets};
-use crate::placement::report::Report;
 use crate::placement::{self, Refusal, Request};
+use crate::report::Report;
+use crate::report::{Copies, OwnerSets};
 use crate::ring::{Change, Document, Member, Ring, Scheme, Table, points_in};
 
 /// Hashing so many points takes about as long as placing one member, and as much memory.

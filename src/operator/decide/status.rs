@@ -12,8 +12,8 @@ use crate::api::status::{
 };
 use crate::api::{HashRingStatus, percent};
 use crate::membership::{Guard, Moment, Survey};
-use crate::placement::report::Report;
 use crate::placement::steps::Distance;
+use crate::report::Report;
 use crate::ring::Document;
 
 /// Keeps status small however large the ring is.

@@ -9,8 +9,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 
-use super::report::Report;
 use super::{Refusal, Request};
+use crate::report::Report;
 use crate::ring::{Algorithm, Dialect, Document, Member, MemberId, Policy, Ring, Scheme, Table};
 
 pub(crate) fn scheme(replicas: u8, vnodes: u32) -> Scheme {

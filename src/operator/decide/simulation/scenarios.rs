@@ -9,7 +9,8 @@ use super::cluster::Cluster;
 use super::{INTERVAL, Simulation};
 use crate::api::confirmations::Subject;
 use crate::api::spec::Mode;
-use crate::handoff::{Copies, Duties, State};
+use crate::handoff::{Duties, State};
+use crate::report::Copies;
 use crate::ring::{Fencing, Ring};
 
 const HANDOFFS: [&str; 2] = ["Acknowledged", "Fenced"];

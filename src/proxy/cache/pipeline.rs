@@ -1,0 +1,343 @@
+//! One client's requests in flight, and the rules that keep them in order.
+//!
+//! Replies leave in the order that the requests came. Effects on a key keep their order because its
+//! messages queue on the same links. The few cases where they might not are in
+//! [`Pipeline::must_wait`].
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::BytesMut;
+use smallvec::SmallVec;
+use tokio::time::Instant;
+
+use super::buffers::Outbox;
+use super::exchange::{Exchange, Outcome, Post};
+use super::link::{Landing, Ticket};
+use super::metrics::Metrics;
+use super::pool::{Pool, View};
+use super::protocol::{Message, Protocol, Request};
+use crate::ring::mix;
+
+const MOST_REQUESTS: usize = 512;
+/// Roughly how many bytes of requests, and of expected replies, a client may have in flight.
+const WINDOW_BYTES: usize = 4 << 20;
+/// What a reply is expected to weigh before any has been seen.
+const FIRST_GUESS: usize = WINDOW_BYTES / 16;
+/// An idle client keeps room for this many, so that one burst does not cost memory for ever.
+const FLIGHTS_KEPT: usize = 32;
+const READ_BUCKETS: usize = 256;
+
+pub(crate) struct Pipeline<P: Protocol> {
+    client: usize,
+    session: P,
+    /// What the requests in flight were planned in. An idle client holds none.
+    view: Option<Arc<View>>,
+    dialect: usize,
+    /// A request that has been planned, but must wait.
+    staged: Option<Request<P>>,
+    /// A request stays here after its reply, until its slowest replica has answered too. That is
+    /// what keeps a client from outrunning a slow replica.
+    flights: VecDeque<Flight<P>>,
+    /// The number of the first flight.
+    first: u64,
+    /// The number of the first flight that has had no reply.
+    unanswered: u64,
+    /// No request may start until the flights before this number are answered.
+    barrier: u64,
+    /// The same, for writes to the keys of each bucket. Empty until a read could fail over.
+    read_barriers: Vec<u64>,
+    request_bytes: usize,
+    /// Replies that have arrived ahead of their turn.
+    held_bytes: usize,
+    /// The size of the largest recent reply.
+    expected_reply: usize,
+    ended: bool,
+}
+
+struct Flight<P: Protocol> {
+    exchanges: SmallVec<[Exchange<P::Scanner>; 1]>,
+    reply: Option<P::Reply>,
+    request_bytes: usize,
+    started: Option<Instant>,
+}
+
+/// Why a pipeline takes no more requests for now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pause {
+    /// The input holds no whole request.
+    Input,
+    /// Replies must arrive first.
+    Servers,
+    /// The client must read first.
+    Output,
+    /// The last request has been taken.
+    Ended,
+}
+
+impl<P: Protocol> Pipeline<P> {
+    pub(crate) fn new(client: usize, session: P) -> Self {
+        Self {
+            client,
+            session,
+            view: None,
+            dialect: 0,
+            staged: None,
+            flights: VecDeque::new(),
+            first: 0,
+            unanswered: 0,
+            barrier: 0,
+            read_barriers: Vec::new(),
+            request_bytes: 0,
+            held_bytes: 0,
+            expected_reply: FIRST_GUESS,
+            ended: false,
+        }
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.flights.is_empty() && self.staged.is_none()
+    }
+
+    /// Writes the replies that are due and starts the requests that can be.
+    pub(crate) fn advance(
+        &mut self,
+        input: &mut BytesMut,
+        output: &mut Outbox,
+        pool: &mut Pool<P>,
+    ) -> Pause {
+        let first_new = self.next_number();
+        let pause = loop {
+            self.answer(output, &pool.proxy.metrics);
+            self.retire(&pool.proxy.metrics);
+            if let Err(pause) = self.admit(input, output, pool) {
+                break pause;
+            }
+        };
+        if self.next_number() > first_new {
+            pool.proxy
+                .metrics
+                .requests
+                .inc_by(self.next_number() - first_new);
+        }
+        if self.is_idle() {
+            self.view = None;
+            self.flights.shrink_to(FLIGHTS_KEPT);
+        }
+        pause
+    }
+
+    fn next_number(&self) -> u64 {
+        self.first + self.flights.len() as u64
+    }
+
+    /// Starts one more request.
+    fn admit(
+        &mut self,
+        input: &mut BytesMut,
+        output: &Outbox,
+        pool: &mut Pool<P>,
+    ) -> Result<(), Pause> {
+        if self.ended {
+            return Err(Pause::Ended);
+        }
+        if self.staged.is_none() && input.is_empty() {
+            return Err(Pause::Input);
+        }
+        if output.len() >= WINDOW_BYTES {
+            return Err(Pause::Output);
+        }
+        if self.is_full() {
+            return Err(Pause::Servers);
+        }
+        let request = match self.staged.take() {
+            Some(request) => request,
+            None => self.plan(input, pool)?,
+        };
+        if self.must_wait(&request) {
+            self.staged = Some(request);
+            return Err(Pause::Servers);
+        }
+        self.start(request, pool);
+        Ok(())
+    }
+
+    fn is_full(&self) -> bool {
+        self.flights.len() >= MOST_REQUESTS
+            || self.request_bytes >= WINDOW_BYTES
+            || self.flights.len().saturating_mul(self.expected_reply) >= WINDOW_BYTES
+    }
+
+    fn plan(&mut self, input: &mut BytesMut, pool: &Pool<P>) -> Result<Request<P>, Pause> {
+        if self
+            .view
+            .as_ref()
+            .is_none_or(|view| !Arc::ptr_eq(view, pool.view()))
+        {
+            // A new ring may send a key down other links, past what is queued on the old ones.
+            if !self.flights.is_empty() {
+                return Err(Pause::Servers);
+            }
+            self.view = Some(pool.view().clone());
+        }
+        self.session
+            .next_request(input, pool.router(pool.view()))
+            .ok_or(Pause::Input)
+    }
+
+    /// Whether starting `request` now could let it overtake an earlier one.
+    fn must_wait(&self, request: &Request<P>) -> bool {
+        let Some(exchange) = request.exchanges.first() else {
+            return false;
+        };
+        // Each dialect has its own links.
+        let changes_links = request.dialect != self.dialect && !self.flights.is_empty();
+        // A write that the leader decides reaches the other replicas late.
+        let follows_late_write = self.unanswered < self.barrier;
+        // So does a read that fails over, and it must not find a later write there.
+        let follows_late_read = |&position: &u64| {
+            self.read_barriers
+                .get(bucket(position))
+                .is_some_and(|&barrier| self.unanswered < barrier)
+        };
+        changes_links
+            || follows_late_write
+            || (exchange.is_write() && request.positions.iter().any(follows_late_read))
+    }
+
+    fn start(&mut self, request: Request<P>, pool: &mut Pool<P>) {
+        let Request {
+            mut exchanges,
+            positions,
+            dialect,
+            reply,
+            refusal,
+            last,
+        } = request;
+        let number = self.next_number();
+        self.ended = last;
+        if let Some(reason) = refusal {
+            pool.proxy.metrics.count_error(reason);
+        }
+        match exchanges.iter().find(|exchange| exchange.may_send_late()) {
+            Some(late) if late.is_write() => self.barrier = number + 1,
+            Some(_) => {
+                self.read_barriers.resize(READ_BUCKETS, 0);
+                positions
+                    .iter()
+                    .for_each(|&position| self.read_barriers[bucket(position)] = number + 1);
+            }
+            None => {}
+        }
+        let mut request_bytes = 0;
+        if let Some(view) = &self.view {
+            for (index, exchange) in (0..).zip(&mut exchanges) {
+                self.dialect = dialect;
+                let ticket = Ticket {
+                    client: self.client,
+                    request: number,
+                    exchange: index,
+                    slot: 0,
+                };
+                exchange.start(&mut poster(pool, view, dialect, ticket));
+                request_bytes += exchange.message_bytes();
+            }
+        }
+        self.request_bytes += request_bytes;
+        let timed = !exchanges.is_empty() && pool.sampler.is_due();
+        self.flights.push_back(Flight {
+            exchanges,
+            reply: Some(reply),
+            request_bytes,
+            started: timed.then(Instant::now),
+        });
+    }
+
+    /// Takes a server's reply, or its failure. `backlog` is what the client has yet to read.
+    pub(crate) fn land(
+        &mut self,
+        (ticket, mut result): Landing,
+        backlog: usize,
+        pool: &mut Pool<P>,
+    ) {
+        let flight = self.flights.get_mut((ticket.request - self.first) as usize);
+        let (Some(flight), Some(view)) = (flight, &self.view) else {
+            return;
+        };
+        // The window goes by a guess. This is the bound for when the guess is far too low.
+        if let Ok(answer) = &mut result {
+            let room = (2 * pool.proxy.policy.max_size + 2 * WINDOW_BYTES)
+                .saturating_sub(self.held_bytes + backlog);
+            answer.body.take_if(|body| body.len() > room);
+        }
+        let exchange = &mut flight.exchanges[ticket.exchange as usize];
+        self.held_bytes -= exchange.held_bytes();
+        exchange.land(
+            ticket.slot,
+            result,
+            &mut poster(pool, view, self.dialect, ticket),
+        );
+        self.held_bytes += exchange.held_bytes();
+    }
+
+    fn answer(&mut self, output: &mut Outbox, metrics: &Metrics) {
+        while let Some(flight) = self
+            .flights
+            .get_mut((self.unanswered - self.first) as usize)
+            && flight.exchanges.iter().all(Exchange::is_decided)
+            && let Some(reply) = flight.reply.take()
+        {
+            let mut outcomes = SmallVec::<[Outcome; 1]>::new();
+            for exchange in &mut flight.exchanges {
+                self.held_bytes -= exchange.held_bytes();
+                outcomes.push(exchange.take_outcome());
+            }
+            if let Some(failure) = outcomes.iter().find_map(|outcome| outcome.as_ref().err()) {
+                metrics.count_error(failure.reason());
+            }
+            if let Some(started) = flight.started {
+                metrics.duration.observe(started.elapsed().as_secs_f64());
+            }
+            let before = output.len();
+            P::render(reply, &outcomes, output);
+            self.expected_reply =
+                (output.len() - before).max(self.expected_reply - self.expected_reply / 8);
+            self.unanswered += 1;
+        }
+    }
+
+    fn retire(&mut self, metrics: &Metrics) {
+        while let Some(flight) = self.flights.front()
+            && self.first < self.unanswered
+            && flight.exchanges.iter().all(Exchange::is_finished)
+        {
+            for exchange in &flight.exchanges {
+                if exchange.failed_over() {
+                    metrics.failovers.inc();
+                }
+                if let missed @ 1.. = exchange.missed_copies() {
+                    metrics.missed_writes.inc_by(missed.into());
+                }
+            }
+            self.request_bytes -= flight.request_bytes;
+            self.flights.pop_front();
+            self.first += 1;
+        }
+    }
+}
+
+fn poster<P: Protocol>(
+    pool: &mut Pool<P>,
+    view: &View,
+    dialect: usize,
+    ticket: Ticket,
+) -> impl Post<P::Scanner> {
+    move |slot, member, message: &Message<P::Scanner>| {
+        pool.post(view, (member, dialect), message, Ticket { slot, ..ticket })
+    }
+}
+
+/// Keys that share a bucket only cost each other a short wait.
+fn bucket(position: u64) -> usize {
+    mix(position) as usize % READ_BUCKETS
+}

@@ -1,0 +1,195 @@
+//! The event loop: one task that owns some clients and a link to every server.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use tokio::net::TcpStream;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, Sleep};
+use tokio_util::task::TaskTracker;
+
+use super::client::Client;
+use super::link::Landing;
+use super::metrics::Metrics;
+use super::options::Policy;
+use super::pipeline::Pipeline;
+use super::pool::Pool;
+use super::protocol::Protocol;
+use super::slab::Slab;
+use super::wakeups::{Token, Wakeups};
+use crate::sidecar::current::Current;
+
+const LONGEST_TICK: Duration = Duration::from_secs(1);
+
+/// What the workers of one protocol share.
+pub(crate) struct Proxy<P: Protocol> {
+    pub settings: Arc<P::Settings>,
+    pub policy: Policy,
+    pub metrics: Metrics,
+}
+
+pub(crate) struct Worker<P: Protocol> {
+    wakeups: Wakeups,
+    chores: Waker,
+    /// New clients. Its end is the signal to drain.
+    arrivals: mpsc::Receiver<TcpStream>,
+    draining: bool,
+    timer: Pin<Box<Sleep>>,
+    tasks: TaskTracker,
+    clients: Slab<Client<P>>,
+    pool: Pool<P>,
+    landings: Vec<Landing>,
+    /// The clients that something has happened to in this turn.
+    stirred: Vec<usize>,
+}
+
+impl<P: Protocol> Worker<P> {
+    pub(crate) fn new(
+        proxy: Arc<Proxy<P>>,
+        current: Current,
+        arrivals: mpsc::Receiver<TcpStream>,
+        tasks: TaskTracker,
+    ) -> Self {
+        let wakeups = Wakeups::default();
+        Self {
+            chores: wakeups.waker(Token::Chores),
+            arrivals,
+            draining: false,
+            timer: Box::pin(tokio::time::sleep(Duration::ZERO)),
+            tasks,
+            clients: Slab::new(),
+            pool: Pool::new(proxy, current, wakeups.clone()),
+            wakeups,
+            landings: Vec::new(),
+            stirred: Vec::new(),
+        }
+    }
+
+    pub(crate) async fn run(mut self) {
+        let mut tokens = vec![Token::Chores];
+        loop {
+            // tokio's budget is sized for a task with one socket. A turn has its own bound.
+            tokio::task::unconstrained(async { self.turn(&tokens) }).await;
+            if self.draining && self.clients.is_empty() {
+                return;
+            }
+            if self.wakeups.any_waiting() {
+                tokio::task::yield_now().await;
+            }
+            poll_fn(|context| self.wakeups.poll_take(context, &mut tokens)).await;
+        }
+    }
+
+    /// Serves everything that is ready. Servers are written to last, to make their batches largest.
+    fn turn(&mut self, tokens: &[Token]) {
+        for &token in tokens {
+            match token {
+                Token::Link(index) => self.pool.drive(index, &mut self.landings),
+                Token::Client(index) => self.wake_client(index),
+                Token::Chores => {
+                    self.welcome_arrivals();
+                    self.keep_time();
+                }
+            }
+        }
+        loop {
+            self.deliver_landings();
+            self.advance_clients();
+            self.pool.flush(&mut self.landings);
+            if self.landings.is_empty() {
+                break;
+            }
+        }
+    }
+
+    fn wake_client(&mut self, index: usize) {
+        if let Some(client) = self.clients.get_mut(index) {
+            client.wake();
+            self.stirred.push(index);
+        }
+    }
+
+    fn deliver_landings(&mut self) {
+        for landing in self.landings.drain(..) {
+            // A client outlives its tickets, so the index cannot have passed to another.
+            let index = landing.0.client;
+            if let Some(client) = self.clients.get_mut(index) {
+                client.land(landing, &mut self.pool);
+                if self.stirred.last() != Some(&index) {
+                    self.stirred.push(index);
+                }
+            }
+        }
+    }
+
+    fn advance_clients(&mut self) {
+        self.stirred.sort_unstable();
+        self.stirred.dedup();
+        for index in self.stirred.drain(..) {
+            let Some(client) = self.clients.get_mut(index) else {
+                continue;
+            };
+            if client.advance(&mut self.pool, self.draining).is_ready() {
+                self.pool.proxy.metrics.clients.dec();
+                if let Some(farewell) = self.clients.remove(index).and_then(Client::into_farewell) {
+                    self.tasks.spawn(farewell);
+                }
+            }
+        }
+    }
+
+    fn welcome_arrivals(&mut self) {
+        while !self.draining
+            && let Poll::Ready(arrival) = self
+                .arrivals
+                .poll_recv(&mut Context::from_waker(&self.chores))
+        {
+            let Some(stream) = arrival else {
+                self.draining = true;
+                return self
+                    .stirred
+                    .extend(self.clients.iter_mut().map(|(index, _)| index));
+            };
+            let Proxy {
+                settings,
+                policy,
+                metrics,
+            } = &*self.pool.proxy;
+            let session = P::new(settings.clone(), policy.max_size);
+            let index = self.clients.insert_with(|index| {
+                Client::new(
+                    stream,
+                    self.wakeups.waker(Token::Client(index)),
+                    Pipeline::new(index, session),
+                )
+            });
+            metrics.clients.inc();
+            self.stirred.push(index);
+        }
+    }
+
+    /// Ticks at least once in every timeout, so that no request has to set a timer: a deadline that
+    /// arises after one tick cannot fall before the next.
+    fn keep_time(&mut self) {
+        if self
+            .timer
+            .as_mut()
+            .poll(&mut Context::from_waker(&self.chores))
+            .is_pending()
+        {
+            return;
+        }
+        self.pool.follow_ring();
+        self.pool.close_unused();
+        let now = Instant::now();
+        let tick = now + self.pool.proxy.policy.timeout.min(LONGEST_TICK);
+        let deadline = self.pool.enforce_deadlines(now, &mut self.landings);
+        self.timer
+            .as_mut()
+            .reset(deadline.map_or(tick, |deadline| deadline.min(tick)));
+        self.chores.wake_by_ref();
+    }
+}

@@ -1,0 +1,282 @@
+//! Reading memcached commands.
+//!
+//! A server that rejects a storage line reads the data after it as commands, and one that stumbles
+//! on a long line hangs up. So whatever it checks before the data is checked here, at least as
+//! strictly, and with the same errors.
+
+use smallvec::SmallVec;
+
+use crate::proxy::cache::framing::decimal;
+
+pub(super) const MAX_KEY: usize = 250;
+/// The longest line that every memcached waits for, however it is split into packets.
+pub(super) const MAX_LINE: usize = 1024;
+/// Room for 10,000 of the longest keys.
+const MAX_RETRIEVAL_LINE: usize = 4 << 20;
+const MAX_META_WORDS: usize = 19;
+const BINARY_MAGIC: u8 = 0x80;
+const BINARY_HEADER: usize = 24;
+
+const UNKNOWN: &str = "ERROR";
+const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
+const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";
+
+pub(super) type Words<'a> = SmallVec<[&'a [u8]; 8]>;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Frame<'a> {
+    /// How much of the input it takes up.
+    pub length: usize,
+    pub command: Command<'a>,
+    pub noreply: bool,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Command<'a> {
+    /// `get`, `gets`, `gat` or `gats`. `head` is the words before the keys.
+    Retrieve {
+        head: Words<'a>,
+        keys: Words<'a>,
+    },
+    /// A classic command that changes the key in `words[1]`. Any `data` ends in CRLF.
+    Update {
+        words: Words<'a>,
+        data: &'a [u8],
+    },
+    /// A meta command on the key in `words[1]`.
+    Meta {
+        words: Words<'a>,
+        data: &'a [u8],
+    },
+    /// A value past the limit. The parser passes over its data without keeping it.
+    Oversized {
+        words: Words<'a>,
+    },
+    NoOp,
+    Version,
+    Quit,
+    /// A command about one server rather than a key.
+    Administrative(&'a [u8]),
+    Invalid(&'static str),
+    /// The next command cannot be found after these two.
+    LineTooLong,
+    Binary {
+        header: &'a [u8],
+    },
+}
+
+pub(super) struct Parser {
+    max_value: usize,
+    /// The input has no line break before this.
+    searched: usize,
+    /// What is still to come of an oversized value.
+    unwanted: usize,
+}
+
+impl Parser {
+    pub(super) fn new(max_value: usize) -> Self {
+        Self {
+            max_value,
+            searched: 0,
+            unwanted: 0,
+        }
+    }
+
+    /// How much of the `available` input to drop before the next [`parse`](Self::parse).
+    pub(super) fn take_unwanted(&mut self, available: usize) -> usize {
+        let count = self.unwanted.min(available);
+        self.unwanted -= count;
+        count
+    }
+
+    /// The command at the start of `input`, once all of it is there.
+    pub(super) fn parse<'a>(&mut self, input: &'a [u8]) -> Option<Frame<'a>> {
+        let fatal = |command| Frame {
+            length: input.len(),
+            command,
+            noreply: false,
+        };
+        if input.first() == Some(&BINARY_MAGIC) {
+            return input
+                .get(..BINARY_HEADER)
+                .map(|header| fatal(Command::Binary { header }));
+        }
+        let end =
+            memchr::memchr(b'\n', &input[self.searched..]).map(|offset| self.searched + offset);
+        let length = end.unwrap_or(input.len());
+        if length >= MAX_LINE && (length >= MAX_RETRIEVAL_LINE || !is_retrieval(input)) {
+            return Some(fatal(Command::LineTooLong));
+        }
+        self.searched = length;
+        let line = &input[..end?];
+        let frame = self.parse_line(
+            line.strip_suffix(b"\r").unwrap_or(line),
+            &input[length + 1..],
+        )?;
+        self.searched = 0;
+        Some(Frame {
+            length: length + 1 + frame.length,
+            ..frame
+        })
+    }
+
+    /// The frame's length counts only what it takes of `rest`.
+    fn parse_line<'a>(&mut self, line: &'a [u8], rest: &'a [u8]) -> Option<Frame<'a>> {
+        let mut words = split(line);
+        let ends_in_noreply =
+            words.len() > 2 && words.last().is_some_and(|word| *word == b"noreply");
+        let frame = |command, noreply| {
+            Some(Frame {
+                length: 0,
+                command,
+                noreply,
+            })
+        };
+        // The server would take a NUL for the end of the line.
+        if memchr::memchr(0, line).is_some() {
+            return frame(Command::Invalid(BAD_FORMAT), false);
+        }
+        let (checked, noreply) = match (words.first().copied().unwrap_or_default(), words.len()) {
+            (b"get" | b"gets", 2..) => return frame(retrieval(words, 1), false),
+            (b"gat" | b"gats", 2..) => return frame(retrieval(words, 2), false),
+            (b"set" | b"add" | b"replace" | b"append" | b"prepend", 5 | 6) => {
+                (storage(&mut words, 5), ends_in_noreply)
+            }
+            (b"cas", 6 | 7) => (storage(&mut words, 6), ends_in_noreply),
+            (b"incr" | b"decr", 3 | 4) => (arithmetic(&mut words), ends_in_noreply),
+            (b"touch", 3 | 4) => (touch(&mut words), ends_in_noreply),
+            (b"delete", 2..=4) => (delete(&mut words, ends_in_noreply), ends_in_noreply),
+            (b"mg" | b"ms" | b"md" | b"ma" | b"me", 2..) => (meta(&words), false),
+            (b"mn", _) => return frame(Command::NoOp, false),
+            (b"version", _) => return frame(Command::Version, false),
+            (b"quit", _) => return frame(Command::Quit, false),
+            (
+                name @ (b"stats" | b"flush_all" | b"verbosity" | b"cache_memlimit" | b"shutdown"
+                | b"slabs" | b"lru" | b"lru_crawler" | b"watch" | b"extstore"
+                | b"refresh_certs"),
+                _,
+            ) => {
+                return frame(
+                    Command::Administrative(name),
+                    words.last().is_some_and(|word| *word == b"noreply"),
+                );
+            }
+            _ => return frame(Command::Invalid(UNKNOWN), false),
+        };
+        let data = match checked {
+            _ if words[1].len() > MAX_KEY => return frame(Command::Invalid(BAD_FORMAT), noreply),
+            Err(error) => return frame(Command::Invalid(error), noreply),
+            Ok(None) => &[],
+            Ok(Some(size)) if size > self.max_value => {
+                self.unwanted = size + 2;
+                return frame(Command::Oversized { words }, noreply);
+            }
+            Ok(Some(size)) => rest.get(..size + 2)?,
+        };
+        let command = match words[0] {
+            _ if !data.is_empty() && !data.ends_with(b"\r\n") => {
+                Command::Invalid("CLIENT_ERROR bad data chunk")
+            }
+            [b'm', _] => Command::Meta { words, data },
+            _ => Command::Update { words, data },
+        };
+        Some(Frame {
+            length: data.len(),
+            command,
+            noreply,
+        })
+    }
+}
+
+pub(super) fn split(line: &[u8]) -> Words<'_> {
+    line.split(|&byte| byte == b' ')
+        .filter(|word| !word.is_empty())
+        .collect()
+}
+
+fn is_retrieval(input: &[u8]) -> bool {
+    [&b"get "[..], b"gets ", b"gat ", b"gats "]
+        .iter()
+        .any(|name| input.starts_with(name))
+}
+
+fn retrieval(mut keys: Words, head: usize) -> Command {
+    let head: Words = keys.drain(..head).collect();
+    if head.get(1).is_some_and(|expiry| !is_expiry(expiry)) {
+        Command::Invalid(BAD_EXPIRY)
+    } else if keys.iter().any(|key| key.len() > MAX_KEY) {
+        Command::Invalid(BAD_FORMAT)
+    } else {
+        Command::Retrieve { head, keys }
+    }
+}
+
+/// The size of a command's data if it has any, or its error. Checking cuts off `noreply`.
+type Checked = Result<Option<usize>, &'static str>;
+
+fn storage(words: &mut Words, required: usize) -> Checked {
+    words.truncate(required);
+    let sound = unsigned(words[2]).is_some_and(|flags| flags <= u32::MAX.into())
+        && is_expiry(words[3])
+        && words.get(5).is_none_or(|token| unsigned(token).is_some());
+    data_size(words[4])
+        .filter(|_| sound)
+        .map(Some)
+        .ok_or(BAD_FORMAT)
+}
+
+fn arithmetic(words: &mut Words) -> Checked {
+    words.truncate(3);
+    unsigned(words[2])
+        .map(|_| None)
+        .ok_or("CLIENT_ERROR invalid numeric delta argument")
+}
+
+fn touch(words: &mut Words) -> Checked {
+    words.truncate(3);
+    is_expiry(words[2]).then_some(None).ok_or(BAD_EXPIRY)
+}
+
+fn delete(words: &mut Words, noreply: bool) -> Checked {
+    // Old clients send a hold time, which must be zero.
+    let sound = matches!(words[2..words.len() - usize::from(noreply)], [] | [b"0"]);
+    words.truncate(2);
+    sound
+        .then_some(None)
+        .ok_or("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]")
+}
+
+/// The server judges the flags: it passes over the data when it rejects one.
+fn meta(words: &Words) -> Checked {
+    if words.len() > MAX_META_WORDS {
+        Err("CLIENT_ERROR options flags too long")
+    } else if words[0] == b"ms" {
+        words
+            .get(2)
+            .and_then(|size| data_size(size))
+            .map(Some)
+            .ok_or(BAD_FORMAT)
+    } else {
+        Ok(None)
+    }
+}
+
+fn unsigned(word: &[u8]) -> Option<u64> {
+    // Leading zeros are bounded too, so that a number cannot stretch a line.
+    decimal(word.strip_prefix(b"+").unwrap_or(word)).filter(|_| word.len() <= 24)
+}
+
+fn is_expiry(word: &[u8]) -> bool {
+    let seconds = match word {
+        [b'-', b'+', ..] => None,
+        [b'-', digits @ ..] => unsigned(digits),
+        _ => unsigned(word),
+    };
+    seconds.is_some_and(|seconds| i32::try_from(seconds).is_ok())
+}
+
+fn data_size(word: &[u8]) -> Option<usize> {
+    unsigned(word)
+        .filter(|&size| size <= i32::MAX as u64 - 2)
+        .map(|size| size as usize)
+}

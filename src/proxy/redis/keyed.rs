@@ -1,0 +1,124 @@
+//! Commands for the owner of their keys.
+
+use bytes::Bytes;
+
+use super::keys::{Indexes, Keys};
+use super::parse::Command;
+use super::refusal::Refusal;
+use super::reply::Reply;
+use super::scan::ReplyScanner;
+use super::scripts::Scripts;
+use super::spec::{Effect, Merge, Spec};
+use super::{Request, encode, message, replay};
+use crate::proxy::cache::exchange::{Access, Exchange};
+use crate::proxy::cache::route::{Router, Split};
+
+pub(super) struct Keyed<'a> {
+    pub name: &'static str,
+    pub access: Access<ReplyScanner>,
+    command: Command<'a>,
+    keys: Indexes,
+}
+
+impl<'a> Keyed<'a> {
+    pub(super) fn new(
+        spec: &Spec,
+        keys: Keys,
+        effect: Effect,
+        command: Command<'a>,
+    ) -> Result<Self, Refusal> {
+        if matches!(keys, Keys::Pairs) && command.len().is_multiple_of(2) {
+            return Err(Refusal::Arity(spec.name));
+        }
+        let keys = keys
+            .find(&command)
+            .map_err(|why| Refusal::Unsupported(spec.name, why))?;
+        let access = match effect {
+            Effect::Read => Access::Read,
+            Effect::Write => {
+                replay::needed_for(spec.name, &command).map_or(Access::Write, Access::LeaderFirst)
+            }
+        };
+        Ok(Self {
+            name: spec.name,
+            access,
+            command,
+            keys,
+        })
+    }
+
+    /// The one position of all its keys, if it has any.
+    pub(super) fn position(&self, router: Router) -> Result<Option<u64>, Refusal> {
+        let mut positions = self
+            .keys
+            .iter()
+            .map(|&index| router.position(self.command.argument(index)));
+        let first = positions.next();
+        if positions.all(|position| Some(position) == first) {
+            Ok(first)
+        } else {
+            Err(Refusal::KeysApart)
+        }
+    }
+
+    /// What to send to the servers.
+    pub(super) fn into_bytes(self, scripts: &Scripts, router: Router) -> Result<Bytes, Refusal> {
+        if self.name.starts_with("eval") && router.replicates() {
+            return scripts.spell_out(self.name, self.command);
+        }
+        Ok(self.command.bytes)
+    }
+
+    pub(super) fn plan(
+        self,
+        merge: Option<Merge>,
+        scripts: &Scripts,
+        router: Router,
+    ) -> Result<Request, Refusal> {
+        let position = match (self.position(router), merge) {
+            (Ok(position), _) => position.unwrap_or_else(|| keyless_position(router)),
+            (Err(_), Some(merge)) => return Ok(self.split(merge, router)),
+            (Err(refusal), None) => return Err(refusal),
+        };
+        let access = self.access;
+        Ok(Request::at(
+            router,
+            position,
+            access,
+            message(self.into_bytes(scripts, router)?),
+            Reply::Forward,
+        ))
+    }
+
+    fn split(&self, merge: Merge, router: Router) -> Request {
+        let arguments_per_key = (self.command.len() - 1) / self.keys.len();
+        let mut split = Split::default();
+        for &key in &self.keys {
+            let body = split.add(router, self.command.argument(key), usize::MAX);
+            (key..key + arguments_per_key)
+                .for_each(|index| encode::bulk(self.command.argument(index), body));
+        }
+        let exchanges = split.batches.into_iter().map(|batch| {
+            let mut bytes = Vec::with_capacity(32 + batch.body.len());
+            encode::header(b'*', 1 + batch.keys * arguments_per_key, &mut bytes);
+            encode::bulk(self.name.as_bytes(), &mut bytes);
+            bytes.extend_from_slice(&batch.body);
+            Exchange::new(batch.route, self.access, message(bytes))
+        });
+        let reply = match merge {
+            Merge::Values => Reply::Values { order: split.order },
+            Merge::Sum => Reply::Sum,
+            Merge::Status => Reply::Forward,
+        };
+        Request {
+            exchanges: exchanges.collect(),
+            positions: split.positions,
+            ..Request::local(reply)
+        }
+    }
+}
+
+/// A command without keys could go anywhere. Going where the empty key would keeps it in one place.
+pub(super) fn keyless_position(router: Router) -> u64 {
+    router.position(b"")
+}

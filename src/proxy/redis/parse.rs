@@ -1,0 +1,176 @@
+//! Reading Redis commands.
+//!
+//! A command is forwarded byte for byte, and a server hangs up on one that it finds malformed. So
+//! this accepts no spelling that a server would not.
+
+use std::ops::Range;
+
+use bytes::{Buf, Bytes, BytesMut};
+
+use super::{encode, inline};
+use crate::proxy::cache::framing::decimal;
+
+/// A server's own limit, `proto-max-bulk-len`.
+const MAX_ARGUMENT: u64 = 512 << 20;
+const MAX_ARGUMENTS: u64 = 1 << 20;
+const MAX_INLINE: usize = 64 << 10;
+/// A sigil, a 64-bit number and CRLF.
+const MAX_HEADER: usize = 23;
+const KEPT_SPANS: usize = 1024;
+
+/// A breach of the protocol, after which the next command cannot be found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Malformed(pub &'static str);
+
+/// A command in RESP, with its name as argument 0.
+#[derive(Debug)]
+pub(super) struct Command<'a> {
+    pub bytes: Bytes,
+    spans: &'a [Range<usize>],
+}
+
+impl Command<'_> {
+    pub(super) fn len(&self) -> usize {
+        self.spans.len()
+    }
+
+    /// Empty if there is no such argument.
+    pub(super) fn argument(&self, index: usize) -> &[u8] {
+        self.spans
+            .get(index)
+            .map_or(&[], |span| &self.bytes[span.clone()])
+    }
+
+    /// Whether an argument is this word, in any case.
+    pub(super) fn says(&self, index: usize, word: &str) -> bool {
+        self.argument(index).eq_ignore_ascii_case(word.as_bytes())
+    }
+
+    pub(super) fn arguments_from(&self, first: usize) -> impl ExactSizeIterator<Item = &[u8]> {
+        (first..self.len()).map(|index| self.argument(index))
+    }
+}
+
+/// Resumes where the input last ran out, so a command costs the same however it is split.
+#[derive(Default)]
+pub(super) struct Parser {
+    spans: Vec<Range<usize>>,
+    /// How many arguments the unfinished command has; zero between commands.
+    expected: usize,
+    offset: usize,
+}
+
+impl Parser {
+    /// Takes a command off `input`, once all of it is there.
+    pub(super) fn parse(
+        &mut self,
+        input: &mut BytesMut,
+        max_size: usize,
+    ) -> Result<Option<Command<'_>>, Malformed> {
+        while self.expected == 0 {
+            self.spans.clear();
+            self.spans.shrink_to(KEPT_SPANS);
+            match input.first() {
+                None => return Ok(None),
+                Some(b'*') => {
+                    let invalid = Malformed("invalid multibulk length");
+                    let Some((count, length)) = header(input, invalid)? else {
+                        return Ok(None);
+                    };
+                    match count {
+                        None | Some(0) => input.advance(length),
+                        Some(count @ ..=MAX_ARGUMENTS) => {
+                            (self.expected, self.offset) = (count as usize, length)
+                        }
+                        Some(_) => return Err(invalid),
+                    }
+                }
+                Some(_) => {
+                    let Some(words) = self.take_inline(input)? else {
+                        return Ok(None);
+                    };
+                    if !words.is_empty() {
+                        return self
+                            .parse(&mut encode::command(&words).as_slice().into(), max_size);
+                    }
+                }
+            }
+        }
+        while self.spans.len() < self.expected {
+            let Some(span) = next_argument(input, self.offset, max_size)? else {
+                return Ok(None);
+            };
+            self.offset = span.end + 2;
+            self.spans.push(span);
+        }
+        self.expected = 0;
+        Ok(Some(Command {
+            bytes: input.split_to(std::mem::take(&mut self.offset)).freeze(),
+            spans: &self.spans,
+        }))
+    }
+
+    fn take_inline(&mut self, input: &mut BytesMut) -> Result<Option<Vec<Vec<u8>>>, Malformed> {
+        let end = memchr::memchr(b'\n', &input[self.offset..]).map(|found| self.offset + found);
+        self.offset = end.unwrap_or(input.len());
+        if self.offset > MAX_INLINE {
+            return Err(Malformed("too big inline request"));
+        }
+        let Some(end) = end else { return Ok(None) };
+        self.offset = 0;
+        inline::split(&input.split_to(end + 1))
+            .map(Some)
+            .ok_or(Malformed("unbalanced quotes in request"))
+    }
+}
+
+/// Where the argument that starts at `offset` has its bytes.
+fn next_argument(
+    input: &[u8],
+    offset: usize,
+    max_size: usize,
+) -> Result<Option<Range<usize>>, Malformed> {
+    match input.get(offset) {
+        None => return Ok(None),
+        Some(b'$') => {}
+        Some(_) => return Err(Malformed("expected '$': an argument must be a bulk string")),
+    }
+    let invalid = Malformed("invalid bulk length");
+    let Some((size, length)) = header(&input[offset..], invalid)? else {
+        return Ok(None);
+    };
+    let start = offset + length;
+    let end = start + size.filter(|&size| size <= MAX_ARGUMENT).ok_or(invalid)? as usize;
+    if end + 2 > max_size {
+        return Err(Malformed("the command is larger than the sidecar's limit"));
+    }
+    match input.get(end..end + 2) {
+        None => Ok(None),
+        Some(b"\r\n") => Ok(Some(start..end)),
+        Some(_) => Err(Malformed(
+            "a bulk string does not end where its length says",
+        )),
+    }
+}
+
+/// The number after a sigil, or `None` for a negative one, and the length of its line.
+fn header(input: &[u8], invalid: Malformed) -> Result<Option<(Option<u64>, usize)>, Malformed> {
+    let Some(end) = input
+        .iter()
+        .take(MAX_HEADER)
+        .position(|&byte| byte == b'\n')
+    else {
+        return if input.len() < MAX_HEADER {
+            Ok(None)
+        } else {
+            Err(invalid)
+        };
+    };
+    let number = match &input[1..end] {
+        b"0\r" => Some(0),
+        [b'-', digits @ .., b'\r'] if decimal(digits).is_some() => None,
+        [digits @ .., b'\r'] if !digits.starts_with(b"0") => Some(decimal(digits).ok_or(invalid)?),
+        _ => return Err(invalid),
+    };
+    Ok(Some((number, end + 1)))
+}
