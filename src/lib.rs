@@ -53,6 +53,9 @@ mod process;
 mod operator;
 
 #[cfg(feature = "cli")]
+mod net;
+
+#[cfg(feature = "cli")]
 mod sidecar;
 
 #[cfg(feature = "cli")]

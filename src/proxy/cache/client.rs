@@ -1,16 +1,12 @@
 //! One client's connection: when to read it, and when it is over.
 
 use std::task::{Poll, Waker};
-use std::time::Duration;
 
-use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
-
-use super::buffers::{Inbox, Outbox};
 use super::link::Landing;
 use super::pipeline::{Pause, Pipeline};
 use super::pool::Pool;
 use super::protocol::Protocol;
+use crate::net::{Inbox, Outbox, Socket};
 
 /// Many clients write a whole pipeline before they read any of it. Taking this much of it while
 /// their replies are backed up keeps both sides from waiting on each other.
@@ -18,10 +14,9 @@ const READ_AHEAD: usize = 16 << 20;
 /// A client that writes and hangs up still has its writes carried out, but one that leaves a backlog
 /// of reads is given up on after this many bytes of replies.
 const MOST_UNDELIVERED: usize = 1 << 20;
-const LINGER: Duration = Duration::from_millis(250);
 
 pub(crate) struct Client<P: Protocol> {
-    stream: TcpStream,
+    stream: Socket,
     waker: Waker,
     inbox: Inbox,
     outbox: Outbox,
@@ -35,7 +30,7 @@ pub(crate) struct Client<P: Protocol> {
 }
 
 impl<P: Protocol> Client<P> {
-    pub(crate) fn new(stream: TcpStream, waker: Waker, pipeline: Pipeline<P>) -> Self {
+    pub(crate) fn new(stream: Socket, waker: Waker, pipeline: Pipeline<P>) -> Self {
         let (inbox, outbox) = Default::default();
         Self {
             stream,
@@ -115,15 +110,8 @@ impl<P: Protocol> Client<P> {
         }
     }
 
-    /// What is left to do, if the client may still be sending: closing a socket with input unread
-    /// resets it, which can destroy the last replies on their way.
-    pub(crate) fn into_farewell(self) -> Option<impl Future<Output = ()> + use<P>> {
-        let mut stream = (!self.input_ended).then_some(self.stream)?;
-        Some(async move {
-            let _ = stream.shutdown().await;
-            let _ =
-                tokio::time::timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink()))
-                    .await;
-        })
+    /// Its socket, if it may still be sending.
+    pub(crate) fn into_open_socket(self) -> Option<Socket> {
+        (!self.input_ended).then_some(self.stream)
     }
 }

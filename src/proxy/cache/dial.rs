@@ -1,21 +1,17 @@
 //! Opening a connection to a server, and proving that it answers.
 
 use std::io;
-use std::net::Ipv6Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 
 use super::framing::Scanner;
 use super::protocol::{Message, Protocol, Unwelcome};
 use super::worker::Proxy;
+use crate::net::{Address, Socket};
 
 const LONGEST_WELCOME: usize = 16 << 10;
-/// Finds peers that have vanished, and keeps idle connections in the nodes' tracking tables.
-const KEEPALIVE: Duration = Duration::from_secs(30);
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum DialError {
@@ -34,13 +30,14 @@ pub(crate) async fn dial<P: Protocol>(
     address: Arc<str>,
     dialect: usize,
     delay: Duration,
-) -> Result<TcpStream, DialError> {
+) -> Result<Socket, DialError> {
     if !delay.is_zero() {
         tokio::time::sleep(delay).await;
     }
     let attempt = async {
-        let mut stream = TcpStream::connect(with_port(&address, P::DEFAULT_PORT)).await?;
-        tune(&stream)?;
+        let address = Address::parse(&address, P::DEFAULT_PORT)
+            .ok_or_else(|| io::Error::other("its address is not HOST:PORT"))?;
+        let mut stream = address.connect().await?;
         let welcome = greet(&mut stream, P::greeting(&proxy.settings, dialect)).await?;
         let foreign = || Unwelcome::Other(format!("it does not speak {}", P::NAME));
         match welcome
@@ -57,14 +54,9 @@ pub(crate) async fn dial<P: Protocol>(
         .unwrap_or(Err(DialError::Timeout))
 }
 
-pub(crate) fn tune(stream: &TcpStream) -> io::Result<()> {
-    stream.set_nodelay(true)?;
-    SockRef::from(stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))
-}
-
 /// The server's reply, or `None` if what it sends is not one.
 async fn greet(
-    stream: &mut TcpStream,
+    stream: &mut Socket,
     greeting: Message<impl Scanner>,
 ) -> io::Result<Option<Vec<u8>>> {
     stream.write_all(&greeting.bytes).await?;
@@ -80,35 +72,4 @@ async fn greet(
         }
     }
     Ok(None)
-}
-
-/// The members of a Service without ports are bare hosts.
-fn with_port(address: &str, default: u16) -> String {
-    if address.parse::<Ipv6Addr>().is_ok() {
-        format!("[{address}]:{default}")
-    } else if address.ends_with(']') || !address.contains(':') {
-        format!("{address}:{default}")
-    } else {
-        address.to_owned()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_bare_host_gets_the_protocols_port() {
-        for (address, expected) in [
-            ("10.0.0.1", "10.0.0.1:6379"),
-            ("10.0.0.1:1", "10.0.0.1:1"),
-            ("fd00::1", "[fd00::1]:6379"),
-            ("[fd00::1]", "[fd00::1]:6379"),
-            ("[fd00::1]:1", "[fd00::1]:1"),
-            ("cache.example.com", "cache.example.com:6379"),
-            ("cache.example.com:1", "cache.example.com:1"),
-        ] {
-            assert_eq!(with_port(address, 6379), expected);
-        }
-    }
 }

@@ -11,17 +11,15 @@ use std::time::Duration;
 
 use bytes::Buf;
 use futures::future::BoxFuture;
-use socket2::SockRef;
-use tokio::net::TcpStream;
 use tokio::time::Instant;
 
-use super::buffers::{Inbox, Outbox};
 use super::dial::{DialError, dial};
 use super::exchange::Answer;
 use super::failure::Failure;
 use super::framing::{OutOfStep, Scanner, Verdict};
 use super::protocol::{Message, Protocol};
 use super::worker::Proxy;
+use crate::net::{Inbox, Outbox, Socket};
 use crate::process::backoff::Backoff;
 
 /// A silent connection is kept for this many timeouts. If the server was only paused, the writes
@@ -71,8 +69,8 @@ pub(crate) struct Link<P: Protocol> {
 enum Connection {
     /// Dialled when next needed.
     Closed,
-    Dialing(BoxFuture<'static, Result<TcpStream, DialError>>),
-    Open(TcpStream),
+    Dialing(BoxFuture<'static, Result<Socket, DialError>>),
+    Open(Socket),
 }
 
 /// A message whose reply is owed.
@@ -280,8 +278,8 @@ impl<P: Protocol> Link<P> {
         if let Connection::Open(stream) =
             std::mem::replace(&mut self.connection, Connection::Closed)
         {
-            // A reset, or the kernel would go on delivering writes that newer ones have overtaken.
-            let _ = SockRef::from(&stream).set_linger(Some(Duration::ZERO));
+            // Or the kernel would go on delivering writes that newer ones have overtaken.
+            stream.abort();
         }
         (self.inbox, self.outbox, self.calls) = Default::default();
         (self.scanned, self.discarding) = (0, false);

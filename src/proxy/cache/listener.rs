@@ -2,22 +2,19 @@
 
 use std::sync::Arc;
 
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
-use super::dial::tune;
 use super::protocol::Protocol;
 use super::worker::{Proxy, Worker};
-use crate::process::backoff::Backoff;
+use crate::net;
 use crate::sidecar::Context;
-
-const WAITING_PER_WORKER: usize = 64;
 
 pub(crate) fn serve<P: Protocol>(listener: TcpListener, proxy: Proxy<P>, context: &Context) {
     let proxy = Arc::new(proxy);
     let start_worker = |_| {
-        let (sender, arrivals) = mpsc::channel(WAITING_PER_WORKER);
+        let (sender, arrivals) = mpsc::unbounded_channel();
         let worker = Worker::new(
             proxy.clone(),
             context.current.clone(),
@@ -27,38 +24,14 @@ pub(crate) fn serve<P: Protocol>(listener: TcpListener, proxy: Proxy<P>, context
         context.tasks.spawn(worker.run());
         sender
     };
-    let workers = (0..Handle::current().metrics().num_workers())
+    let workers: Vec<_> = (0..Handle::current().metrics().num_workers())
         .map(start_worker)
         .collect();
-    let accepting = accept(listener, workers, P::NAME);
-    context.tasks.spawn(
-        context
-            .shutdown
-            .clone()
-            .run_until_cancelled_owned(accepting),
-    );
-}
-
-/// Dropping this closes the listener and tells the workers to drain.
-async fn accept(
-    listener: TcpListener,
-    workers: Vec<mpsc::Sender<TcpStream>>,
-    protocol: &'static str,
-) {
-    let mut backoff = Backoff::default();
-    for worker in workers.iter().cycle() {
-        match listener.accept().await {
-            Ok((stream, _)) => {
-                backoff.reset();
-                // Tuning fails only if the client has gone already.
-                if tune(&stream).is_ok() {
-                    let _ = worker.send(stream).await;
-                }
-            }
-            Err(error) => {
-                tracing::warn!(protocol, %error, "cannot accept a cache client");
-                tokio::time::sleep(backoff.next_wait()).await;
-            }
-        }
-    }
+    // Dropping the senders tells the workers to drain.
+    let mut turns = workers.into_iter().cycle();
+    let deal = move |socket, _| drop(turns.next().map(|worker| worker.send(socket)));
+    let shutdown = context.shutdown.clone();
+    context
+        .tasks
+        .spawn(net::accept(listener, P::NAME, shutdown, deal));
 }

@@ -15,7 +15,6 @@
 //! Sharing connections sets one rule for the protocols: forward only what is certain to get
 //! exactly the expected replies. Anything else would hand one client's data to another.
 
-pub(super) mod buffers;
 mod client;
 mod dial;
 pub(super) mod exchange;

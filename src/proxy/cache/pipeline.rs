@@ -11,12 +11,12 @@ use bytes::BytesMut;
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
-use super::buffers::Outbox;
 use super::exchange::{Exchange, Outcome, Post};
 use super::link::{Landing, Ticket};
 use super::metrics::Metrics;
 use super::pool::{Pool, View};
 use super::protocol::{Message, Protocol, Request};
+use crate::net::Outbox;
 use crate::ring::mix;
 
 const MOST_REQUESTS: usize = 512;

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 use smallvec::{SmallVec, smallvec};
 
-use super::buffers::Outbox;
 use super::exchange::{Access, Exchange, Outcome};
 use super::framing::Scanner;
 use super::route::Router;
+use crate::net::Outbox;
 
 /// One client's session. It does no I/O.
 pub(crate) trait Protocol: Send + Sized + 'static {

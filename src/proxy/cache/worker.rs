@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, Sleep};
 use tokio_util::task::TaskTracker;
@@ -20,6 +19,7 @@ use super::pool::Pool;
 use super::protocol::Protocol;
 use super::slab::Slab;
 use super::wakeups::{Token, Wakeups};
+use crate::net::Socket;
 use crate::sidecar::current::Current;
 
 const LONGEST_TICK: Duration = Duration::from_secs(1);
@@ -35,7 +35,7 @@ pub(crate) struct Worker<P: Protocol> {
     wakeups: Wakeups,
     chores: Waker,
     /// New clients. Its end is the signal to drain.
-    arrivals: mpsc::Receiver<TcpStream>,
+    arrivals: mpsc::UnboundedReceiver<Socket>,
     draining: bool,
     timer: Pin<Box<Sleep>>,
     tasks: TaskTracker,
@@ -50,7 +50,7 @@ impl<P: Protocol> Worker<P> {
     pub(crate) fn new(
         proxy: Arc<Proxy<P>>,
         current: Current,
-        arrivals: mpsc::Receiver<TcpStream>,
+        arrivals: mpsc::UnboundedReceiver<Socket>,
         tasks: TaskTracker,
     ) -> Self {
         let wakeups = Wakeups::default();
@@ -134,8 +134,12 @@ impl<P: Protocol> Worker<P> {
             };
             if client.advance(&mut self.pool, self.draining).is_ready() {
                 self.pool.proxy.metrics.clients.dec();
-                if let Some(farewell) = self.clients.remove(index).and_then(Client::into_farewell) {
-                    self.tasks.spawn(farewell);
+                if let Some(socket) = self
+                    .clients
+                    .remove(index)
+                    .and_then(Client::into_open_socket)
+                {
+                    self.tasks.spawn(socket.close(b""));
                 }
             }
         }

@@ -22,7 +22,6 @@ mod outbound;
 mod proxy;
 mod refusal;
 mod routing;
-mod socket;
 mod tunnel;
 
 use std::sync::Arc;

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use crate::proxy::cache::buffers::Outbox;
+use crate::net::Outbox;
 use crate::proxy::cache::exchange::{Access, Exchange, Outcome};
 use crate::proxy::cache::protocol::{self, Protocol, Unwelcome};
 use crate::proxy::cache::route::{Router, Split};

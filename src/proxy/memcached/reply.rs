@@ -4,7 +4,7 @@ use bytes::{Buf, Bytes};
 
 use super::meta;
 use super::scan::FENCE_REPLY;
-use crate::proxy::cache::buffers::Outbox;
+use crate::net::Outbox;
 use crate::proxy::cache::exchange::Outcome;
 use crate::proxy::cache::failure::Failure;
 use crate::proxy::cache::framing::{decimal, reply_line};

@@ -24,7 +24,7 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 
-use crate::proxy::cache::buffers::Outbox;
+use crate::net::Outbox;
 use crate::proxy::cache::exchange::Outcome;
 use crate::proxy::cache::protocol::{self, Protocol, Unwelcome};
 use crate::proxy::cache::route::Router;

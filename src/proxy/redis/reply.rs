@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::encode;
 use super::scan::{contents, elements};
-use crate::proxy::cache::buffers::Outbox;
+use crate::net::Outbox;
 use crate::proxy::cache::exchange::Outcome;
 use crate::proxy::cache::failure::Failure;
 use crate::proxy::cache::framing::decimal;

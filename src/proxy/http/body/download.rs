@@ -7,7 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
-use super::{Interrupted, Stall, Upload};
+use super::{Interrupted, Upload};
+use crate::net::Stall;
 use crate::proxy::http::client::Busy;
 use crate::proxy::http::grpc::{self, Code};
 use crate::proxy::http::member::Lease;

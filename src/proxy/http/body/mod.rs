@@ -1,11 +1,9 @@
 //! Bodies pass through a frame at a time, read only as fast as the other side takes them.
 
 mod download;
-mod stall;
 mod upload;
 
 pub(super) use download::{Download, Relay};
-pub(super) use stall::Stall;
 pub(super) use upload::{Upload, UploadReader};
 
 /// Why a body ended early.

@@ -11,7 +11,8 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::{Interrupted, Stall};
+use super::Interrupted;
+use crate::net::Stall;
 use crate::proxy::http::client::Busy;
 use crate::proxy::http::refusal::{Reason, Refusal};
 

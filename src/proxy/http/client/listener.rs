@@ -3,59 +3,51 @@
 use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
-use tokio::io::AsyncWriteExt;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Client;
-use super::stream::{ClientStream, LINGER};
+use super::stream::ClientStream;
+use crate::net::{self, Socket};
 use crate::proxy::http::proxy::Proxy;
 use crate::proxy::http::refusal::Reason;
 use crate::proxy::http::{CONNECTION_WINDOW, MAX_HEAD_BYTES, MAX_STREAMS, STREAM_WINDOW};
 
 /// How many connections past the limit may be waiting to read their 503. Any more are just closed.
 const MAX_TURNED_AWAY: usize = 256;
-/// Out of file descriptors, `accept` fails at once and for as long as that lasts.
-const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
 pub async fn accept(listener: TcpListener, proxy: Arc<Proxy>, shutdown: CancellationToken) {
     let protocols = Arc::new(protocols());
     let turned_away = Arc::new(Semaphore::new(MAX_TURNED_AWAY));
     let limit = proxy.options.http_max_connections;
-    while let Some(accepted) = shutdown.run_until_cancelled(listener.accept()).await {
-        match accepted {
-            // Only this loop adds to the count.
-            Ok((stream, peer)) if proxy.metrics.connections.get() < limit.into() => {
-                proxy.tasks.spawn(serve(
-                    stream,
-                    peer.ip().to_canonical(),
-                    &proxy,
-                    protocols.clone(),
-                    shutdown.child_token(),
-                ));
-            }
-            Ok((stream, _)) => {
-                proxy.metrics.refused(Reason::TooManyConnections);
-                if let Ok(permit) = turned_away.clone().try_acquire_owned() {
-                    tokio::spawn(async move {
-                        let _permit = permit;
-                        tokio::time::timeout(LINGER, turn_away(stream, limit)).await
-                    });
-                }
-            }
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept an HTTP connection");
-                tokio::time::sleep(PAUSE_AFTER_ERROR).await;
-            }
+    net::accept(listener, "http", shutdown.clone(), |socket, ip| {
+        // Only this closure adds to the count.
+        if proxy.metrics.connections.get() < limit.into() {
+            let closing = shutdown.child_token();
+            proxy
+                .tasks
+                .spawn(serve(socket, ip, &proxy, protocols.clone(), closing));
+            return;
         }
-    }
+        proxy.metrics.refused(Reason::TooManyConnections);
+        if let Ok(permit) = turned_away.clone().try_acquire_owned() {
+            let message = format!(
+                "the proxy already has {limit} connections, which is its --http-max-connections"
+            );
+            let response = Reason::TooManyConnections.because(message).to_http1();
+            tokio::spawn(async move {
+                socket.close(response.as_bytes()).await;
+                drop(permit);
+            });
+        }
+    })
+    .await;
 }
 
 fn protocols() -> Builder<TokioExecutor> {
@@ -73,7 +65,7 @@ fn protocols() -> Builder<TokioExecutor> {
 
 /// Counts the connection at once. When `closing` is cancelled, it finishes its requests and ends.
 fn serve(
-    stream: TcpStream,
+    stream: Socket,
     ip: IpAddr,
     proxy: &Arc<Proxy>,
     protocols: Arc<Builder<TokioExecutor>>,
@@ -105,19 +97,4 @@ fn serve(
             tracing::debug!(%error, client = %ip, "an HTTP connection ended badly");
         }
     }
-}
-
-async fn turn_away(mut stream: TcpStream, limit: u32) -> std::io::Result<u64> {
-    let message =
-        format!("the proxy already has {limit} connections, which is its --http-max-connections");
-    stream
-        .write_all(
-            Reason::TooManyConnections
-                .because(message)
-                .to_http1()
-                .as_bytes(),
-        )
-        .await?;
-    stream.shutdown().await?;
-    tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
 }

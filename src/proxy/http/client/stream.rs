@@ -12,19 +12,13 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::Client;
-use crate::proxy::http::body::Stall;
+use crate::net::{LINGER, Socket, Stall};
 use crate::proxy::http::proxy::Proxy;
 use crate::proxy::http::refusal::Reason;
-use crate::proxy::http::socket::Socket;
-
-/// Closing a socket with unread data resets it, which can cost the client the response that says
-/// what it did wrong. So what it still sends is read and dropped, for this long.
-pub(super) const LINGER: Duration = Duration::from_millis(500);
 
 pub(super) struct ClientStream {
     stream: Socket,
@@ -52,14 +46,14 @@ enum Phase {
 
 impl ClientStream {
     pub(super) fn new(
-        stream: TcpStream,
+        stream: Socket,
         client: Arc<Client>,
         proxy: Arc<Proxy>,
         closing: CancellationToken,
     ) -> Self {
         proxy.metrics.connections.inc();
         Self {
-            stream: Socket::new(stream),
+            stream,
             client,
             closing,
             is_http2: None,

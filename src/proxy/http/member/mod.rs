@@ -1,6 +1,5 @@
 //! The side that faces the ring: what this sidecar knows of a member, and its connections to it.
 
-mod address;
 mod failure;
 mod http1;
 mod http2;
@@ -17,9 +16,8 @@ use hyper::http::uri::Authority;
 
 use super::headers;
 use super::options::Options;
-use super::socket::Socket;
+use crate::net::{self, Address, Socket};
 use crate::process::backoff::Backoff;
-use address::Address;
 pub(super) use failure::Failure;
 pub(super) use lease::{Lease, RingVersion};
 
@@ -121,7 +119,7 @@ impl Member {
     async fn dial(self: &Arc<Self>) -> Result<Socket, Failure> {
         let dialled = self.address.dial(self.fleet.connect_timeout).await;
         if let Err(error) = &dialled
-            && !address::is_local_shortage(error)
+            && !net::is_local_shortage(error)
             && self.set_ejected(true)
         {
             tracing::warn!(member = %self.name, address = %self.authority(), %error, "skipping a member until it answers a probe");

@@ -8,7 +8,8 @@ use std::task::{Context, Poll, Waker};
 
 use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWrite};
-use tokio::net::TcpStream;
+
+use super::socket::Socket;
 
 const SMALLEST_READ: usize = 2 << 10;
 const LARGEST_READ: usize = 64 << 10;
@@ -27,20 +28,16 @@ pub(crate) struct Inbox {
 
 impl Inbox {
     /// Reads once, so that no socket can hog its worker. `waker` is woken when there is more.
-    pub(crate) fn fill(
-        &mut self,
-        stream: &mut TcpStream,
-        waker: &Waker,
-    ) -> Poll<io::Result<usize>> {
+    pub(crate) fn fill(&mut self, stream: &mut Socket, waker: &Waker) -> Poll<io::Result<usize>> {
         let mut context = Context::from_waker(waker);
-        std::task::ready!(stream.poll_read_ready(&mut context))?;
+        std::task::ready!(stream.poll_readable(&mut context))?;
         self.bytes
             .reserve((2 * self.last_read).clamp(SMALLEST_READ, LARGEST_READ));
         self.last_read =
             std::task::ready!(pin!(stream.read_buf(&mut self.bytes)).poll(&mut context))?;
         self.swollen |= self.bytes.len() > LARGEST_KEPT;
         // tokio takes a short read to mean that the socket is empty, which saves a system call.
-        if self.last_read > 0 && stream.poll_read_ready(&mut context).is_ready() {
+        if self.last_read > 0 && stream.poll_readable(&mut context).is_ready() {
             waker.wake_by_ref();
         }
         Poll::Ready(Ok(self.last_read))

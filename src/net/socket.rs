@@ -1,4 +1,4 @@
-//! TCP connections, as both sides use them.
+//! TCP connections, to clients and to members.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 
 /// Streams and tunnels may be quiet for ever, so only this finds out that a peer's node is gone.
@@ -20,18 +20,41 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
 /// through the kernel's file layer.
 const MAX_GATHERED_BYTES: usize = 2048;
 
-pub(super) struct Socket(TcpStream);
+/// Closing a socket with unread data resets it, which can cost the peer the last that it was sent.
+/// So what it still sends is read and dropped, for this long.
+pub(crate) const LINGER: Duration = Duration::from_millis(500);
+
+pub(crate) struct Socket(TcpStream);
 
 impl Socket {
-    pub(super) fn new(stream: TcpStream) -> Self {
+    pub(crate) fn new(stream: TcpStream) -> Self {
         // These fail only on a socket that is already dead, which its first use reports.
         let _ = stream.set_nodelay(true);
         let _ = SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE);
         Self(stream)
     }
 
+    pub(crate) fn poll_readable(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.0.poll_read_ready(context)
+    }
+
+    /// Closes after these last bytes.
+    pub(crate) async fn close(mut self, last: &[u8]) {
+        let closing = async {
+            self.write_all(last).await?;
+            self.shutdown().await?;
+            tokio::io::copy(&mut self, &mut tokio::io::sink()).await
+        };
+        drop(tokio::time::timeout(LINGER, closing).await);
+    }
+
+    /// Closes with a reset, so that the kernel delivers nothing more.
+    pub(crate) fn abort(self) {
+        let _ = SockRef::from(&self.0).set_linger(Some(Duration::ZERO));
+    }
+
     /// Writes what fits at once, to a peer that is about to be dropped.
-    pub(super) fn say_last(&self, words: &str) {
+    pub(crate) fn say_last(&self, words: &str) {
         let _ = self.0.try_write(words.as_bytes());
     }
 }

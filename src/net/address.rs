@@ -1,4 +1,4 @@
-//! Where a member is. This is the only place that the proxy dials from.
+//! Where a member is. This is the only place that the proxies dial from.
 
 use std::io::{self, ErrorKind};
 use std::net::Ipv6Addr;
@@ -9,20 +9,20 @@ use futures::stream::FuturesUnordered;
 use hyper::http::uri::Authority;
 use tokio::net::{TcpStream, lookup_host};
 
-use crate::proxy::http::socket::Socket;
+use super::socket::Socket;
 
 /// The head start of each of a name's addresses over the next (RFC 8305).
 const STAGGER: Duration = Duration::from_millis(250);
 
 #[derive(Debug)]
-pub(super) struct Address {
+pub(crate) struct Address {
     authority: Authority,
     port: u16,
 }
 
 impl Address {
     /// An IPv4 address, an IPv6 address or a DNS name, with or without a port.
-    pub(super) fn parse(text: &str, default_port: u16) -> Option<Self> {
+    pub(crate) fn parse(text: &str, default_port: u16) -> Option<Self> {
         let authority: Authority = match text.parse::<Ipv6Addr>() {
             Ok(ip) => format!("[{ip}]").parse().ok()?,
             Err(_) => text.parse().ok()?,
@@ -34,7 +34,7 @@ impl Address {
         Some(Self { authority, port })
     }
 
-    pub(super) fn authority(&self) -> &Authority {
+    pub(crate) fn authority(&self) -> &Authority {
         &self.authority
     }
 
@@ -42,19 +42,19 @@ impl Address {
         (self.authority.host().trim_matches(['[', ']']), self.port)
     }
 
-    pub(super) async fn dial(&self, patience: Duration) -> io::Result<Socket> {
-        let dialled = tokio::time::timeout(patience, self.race()).await;
+    pub(crate) async fn dial(&self, patience: Duration) -> io::Result<Socket> {
+        let dialled = tokio::time::timeout(patience, self.connect()).await;
         let timed_out = |_| {
             io::Error::new(
                 ErrorKind::TimedOut,
                 format!("no connection within {patience:?}"),
             )
         };
-        dialled.map_err(timed_out)?.map(Socket::new)
+        dialled.map_err(timed_out)?
     }
 
     /// A name is resolved for each connection, so a member that moves is found again.
-    async fn race(&self) -> io::Result<TcpStream> {
+    pub(crate) async fn connect(&self) -> io::Result<Socket> {
         let mut addresses = lookup_host(self.host_and_port())
             .await?
             .collect::<Vec<_>>()
@@ -64,7 +64,7 @@ impl Address {
         loop {
             attempts.extend(addresses.next().map(TcpStream::connect));
             match tokio::time::timeout(STAGGER, attempts.next()).await {
-                Ok(Some(Ok(stream))) => return Ok(stream),
+                Ok(Some(Ok(stream))) => return Ok(Socket::new(stream)),
                 Ok(Some(Err(error))) => last_error = error,
                 Ok(None) => return Err(last_error),
                 Err(_) => {}
@@ -74,7 +74,7 @@ impl Address {
 }
 
 /// Whether this process ran out of something, which says nothing about the member.
-pub(super) fn is_local_shortage(error: &io::Error) -> bool {
+pub(crate) fn is_local_shortage(error: &io::Error) -> bool {
     const ENFILE: i32 = 23;
     const EMFILE: i32 = 24;
     matches!(error.raw_os_error(), Some(ENFILE | EMFILE))
