@@ -28,7 +28,8 @@ lint: tools
 	"$$(tests/cluster/build.sh)/helm" lint --strict charts/hashring-operator
 	$(PYTHON_BIN)/ruff check .
 	$(PYTHON_BIN)/ruff format --check --exclude '*.md' .
-	$(PYTHON_BIN)/mypy --strict --cache-dir $(TARGET)/mypy benches/*.py examples/*.py
+	$(PYTHON_BIN)/mypy --strict --cache-dir $(TARGET)/mypy benches/*.py examples/*.py scripts/*.py
+	$(PYTHON_BIN)/python scripts/check_imports.py
 	src/view/web/check.sh
 	scripts/generate.sh --check
 

@@ -11,8 +11,7 @@ use super::output::Output;
 use crate::api::confirmations::{self, Request, Subject};
 use crate::api::{duration, percent};
 use crate::process::cluster::{ClusterOptions, call, object_name};
-use crate::report::Copies;
-use crate::report::{Holding, Report};
+use crate::report::{Copies, Holding, Report};
 use crate::ring::Ring;
 use crate::view::reader::Reader;
 

@@ -23,9 +23,10 @@ pub(crate) use endpoints::name_members;
 pub(crate) use failures::Guard;
 pub(crate) use moment::Moment;
 pub(crate) use observed::{
-    Claim, Endpoint, Labels, Observations, Origin, Pod, PodPhase, Size, Workload, ordinal,
+    Claim, Endpoint, Labels, Observations, Origin, Pod, PodPhase, Size, StorageId, Workload,
+    ordinal, storage_id,
 };
-use storage::{StorageChange, StorageId};
+use storage::StorageChange;
 use succession::Outlook;
 
 pub(crate) const ZONE_LABEL: &str = "topology.kubernetes.io/zone";

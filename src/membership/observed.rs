@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::StorageId;
+use xxhash_rust::xxh3::xxh3_64;
 
 pub(crate) type Labels = BTreeMap<String, String>;
 
@@ -130,4 +130,13 @@ impl Size {
 pub(crate) fn ordinal(pod: &str) -> Option<(&str, u32)> {
     let (set, number) = pod.rsplit_once('-')?;
     Some((set, number.parse().ok()?))
+}
+
+/// Stands for a volume claim, or for one run of a pod's containers: short hashes of its name and of
+/// the object that has that name now. A ring stores thousands.
+pub(crate) type StorageId = (u32, u32);
+
+pub(crate) fn storage_id(name: &str, object: &str) -> StorageId {
+    let hash = |text: &str| xxh3_64(text.as_bytes()) as u32;
+    (hash(name), hash(object))
 }

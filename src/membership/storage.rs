@@ -3,9 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Observations, Pod, Survey, endpoints};
+use super::{Observations, Pod, StorageId, Survey, endpoints, storage_id};
 use crate::ring::{Member, State};
 
 #[derive(
@@ -15,15 +14,6 @@ pub(crate) enum Storage {
     #[default]
     Persistent,
     Ephemeral,
-}
-
-/// Stands for a volume claim, or for one run of a pod's containers: short hashes of its name and of
-/// the object that has that name now. A ring stores thousands.
-pub(crate) type StorageId = (u32, u32);
-
-pub(crate) fn storage_id(name: &str, object: &str) -> StorageId {
-    let hash = |text: &str| xxh3_64(text.as_bytes()) as u32;
-    (hash(name), hash(object))
 }
 
 /// A claim that is only added to a pod, or taken out of one that keeps another, loses nothing.

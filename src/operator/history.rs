@@ -9,9 +9,8 @@ use serde_json::json;
 
 use super::decide::Event;
 use super::published::{Contents, Published};
-use super::recover::Found;
 use super::watch::{
-    HistoryEntry, Metadata, Objects, Record, SERIAL_ANNOTATION, StoredRing, Versioned,
+    HistoryEntry, Key, Metadata, Objects, Record, SERIAL_ANNOTATION, StoredRing, Versioned,
 };
 use super::write::Writer;
 use crate::api::RING_LABEL;
@@ -121,7 +120,9 @@ async fn forget(writer: &Writer, entry: &Versioned<HistoryEntry>) -> Result<(), 
 /// Keeps an earlier ring's last state under a label that no ring reads, and removes the rest of that ring.
 pub(super) async fn set_aside(
     writer: &Writer,
-    found: &Found,
+    key: &Key,
+    stored: Option<&StoredRing>,
+    history: &[Versioned<HistoryEntry>],
     last: &Published,
 ) -> Result<(), CallError> {
     let (ring, record) = (&writer.ring.key.name, record_of(last));
@@ -134,18 +135,14 @@ pub(super) async fn set_aside(
         Err(error) if !error.is_conflict() => return Err(error),
         _ => {}
     }
-    for entry in &found.history {
+    for entry in history {
         forget(writer, entry).await?;
     }
-    if let Some(stored) = found
-        .stored
-        .as_ref()
-        .filter(|it| it.ownership.controller.is_some())
-    {
+    if let Some(stored) = stored.filter(|it| it.ownership.controller.is_some()) {
         (writer.objects::<StoredRing>())
-            .delete(&found.key.name, &stored.ownership.uid)
+            .delete(&key.name, &stored.ownership.uid)
             .await?;
-        writer.context.world.lock().config_maps.remove(&found.key);
+        writer.context.world.lock().config_maps.remove(key);
     }
     let scheme = &last.document.scheme;
     let note = format!(

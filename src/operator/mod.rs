@@ -9,6 +9,7 @@
 
 mod background;
 mod decide;
+mod failure;
 pub(crate) mod history;
 mod lease;
 mod metrics;

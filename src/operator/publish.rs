@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::decide::{Event, Problem, now};
+use super::failure::Failure;
 use super::published::{Contents, Published};
-use super::reconcile::Failure;
 use super::recover::Found;
 use super::watch::{Key, RingResource, StoredRing};
 use super::write::Writer;

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::membership::storage::{Storage, StorageId};
-use crate::membership::{Memory, Moment, Workload};
+use crate::membership::storage::Storage;
+use crate::membership::{Memory, Moment, StorageId, Workload};
 use crate::placement::steps::Distance;
 use crate::ring::{self, Document, MAX_MEMBERS, Member};
 

@@ -8,6 +8,7 @@ use tokio::sync::{Notify, Semaphore};
 
 use super::background::SideWrite;
 use super::decide::{self, Account, Outcome, Problem};
+use super::failure::Failure;
 use super::observe::{Observer, View};
 use super::overlap::{Overlap, Role};
 use super::planner::{Case, Decided, Planner};
@@ -74,20 +75,6 @@ impl Pass {
             error,
             ..Self::default()
         }
-    }
-}
-
-#[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
-    #[error(transparent)]
-    Call(#[from] CallError),
-    #[error("{}", .0.message)]
-    Stalled(Problem),
-}
-
-impl From<Problem> for Failure {
-    fn from(problem: Problem) -> Self {
-        Self::Stalled(problem)
     }
 }
 
@@ -185,7 +172,14 @@ impl Reconciler {
         let found = self.recovery.find(writer, key, &self.wake).await?;
         if let Some(misfit) = found.misfit(&ring.value, &settings) {
             // The caches change, which wakes this ring again.
-            history::set_aside(writer, &found, misfit).await?;
+            history::set_aside(
+                writer,
+                &found.key,
+                found.stored.as_deref(),
+                &found.history,
+                misfit,
+            )
+            .await?;
             return Ok(Pass::default());
         }
         self.is_in_use = (found.previous.iter()).any(|it| !it.document.members.is_empty());

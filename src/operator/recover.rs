@@ -5,16 +5,15 @@ use std::sync::Arc;
 use tokio::sync::Notify;
 
 use super::decide::Problem;
+use super::failure::Failure;
 use super::history;
 use super::published::{Contents, Published};
 use super::queues::Queues;
-use super::reconcile::Failure;
 use super::watch::{HistoryEntry, Key, RingResource, StoredRing, Versioned};
 use super::write::Writer;
 use crate::api::spec::Mode;
 use crate::api::{RING_LABEL, Settings};
-use crate::placement;
-use crate::ring;
+use crate::{placement, ring};
 
 /// A ring's storage, as found.
 pub(super) struct Found {

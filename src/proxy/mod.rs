@@ -10,7 +10,7 @@ use std::sync::Arc;
 use crate::process;
 use crate::sidecar::Context;
 use crate::sidecar::current::Current;
-use cache::worker::Proxy;
+use cache::protocol::Proxy;
 use cache::{listener, metrics};
 
 #[derive(Debug, clap::Args)]

@@ -1,15 +1,13 @@
 //! `ring.json`, as plain data. `docs/ring-format.md` is its specification.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::error::require;
-use super::missing::{self, Missing};
-use super::{Algorithm, Error, Fencing, Handoff, MAX_LEVELS, MAX_MEMBERS, Member, Scheme, Table};
-use super::{check_name, check_weight, checksum};
+use super::{Fencing, Handoff, Member, MemberId, Scheme, Table, Transfer};
 
-const FORMAT_VERSION: u64 = 1;
+/// Ranges, each with an owner or a giver that does not hold it.
+pub(crate) type Missing = BTreeSet<(u32, MemberId)>;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -67,17 +65,6 @@ pub(crate) struct Flow {
     pub share: f64,
 }
 
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Envelope<D> {
-    format_version: u64,
-    checksum: String,
-    #[serde(flatten)]
-    document: D,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    missing: Option<missing::Packed>,
-}
-
 impl Document {
     /// A ring that has never had a member.
     pub(crate) fn empty(name: &str, scheme: Scheme) -> Self {
@@ -96,114 +83,56 @@ impl Document {
         }
     }
 
-    pub(crate) fn from_json(json: &[u8]) -> Result<Self, Error> {
-        #[derive(Deserialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Header {
-            format_version: u64,
-        }
-
-        // The version is read alone, since another version's fields may mean anything.
-        let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
-        let Header { format_version } = serde_json::from_slice(json).map_err(Error::invalid)?;
-        if format_version != FORMAT_VERSION {
-            return Err(Error::UnsupportedVersion(format_version));
-        }
-        let Envelope::<Self> {
-            checksum,
-            document,
-            missing,
-            ..
-        } = serde_json::from_slice(json).map_err(Error::invalid)?;
-        require!(
-            checksum == checksum::of(&document),
-            "checksum: does not match the members and the table, so the document was edited or damaged"
-        );
-        match missing {
-            Some(packed) => missing::unpack(document, &packed),
-            None => Ok(document),
-        }
-    }
-
-    pub(crate) fn to_json(&self) -> String {
-        let (document, missing) = missing::pack(self);
-        let envelope = Envelope {
-            format_version: FORMAT_VERSION,
-            checksum: checksum::of(&document),
-            document,
-            missing,
-        };
-        serde_json::to_string(&envelope).expect("a document has only string keys")
-    }
-
     /// The members that are meant to stay.
     pub(crate) fn roster(&self) -> impl Iterator<Item = &Member> + Clone {
         self.members.iter().filter(|member| !member.leaving)
     }
 
-    pub(crate) fn check(&self) -> Result<(), Error> {
-        let Self {
-            scheme,
-            members,
-            table,
-            handoff,
-            ..
-        } = self;
-        scheme.check().map_err(Error::Invalid)?;
-        self.check_members()?;
-        let needs_table = scheme.algorithm.has_table() && !members.is_empty();
-        require!(
-            table.is_some() == needs_table,
-            "table: must be present for Balanced and RedisSlots rings that have members, and only for them"
-        );
-        let Some(table) = table else {
-            require!(handoff.is_none(), "handoff: needs a table");
-            return Ok(());
-        };
-        require!(
-            scheme.algorithm != Algorithm::RedisSlots || table.ranges() == Scheme::REDIS_SLOTS,
-            "table.ranges: RedisSlots has {} slots",
-            Scheme::REDIS_SLOTS
-        );
-        table.check(members.len())?;
-        handoff
-            .iter()
-            .try_for_each(|handoff| handoff.check(self, table))
+    /// Whether a member refuses every request, since the ring does not name its disk yet.
+    pub(crate) fn lacks_fence(&self, member: &Member) -> bool {
+        self.fencing == Some(Fencing::Required) && member.storage.is_none()
     }
 
-    fn check_members(&self) -> Result<(), Error> {
-        // A full ring may be handing over to another full ring.
-        let limit = 2 * MAX_MEMBERS;
-        require!(
-            self.members.len() <= limit,
-            "members: there are more than {limit}"
-        );
-        let levels = self.roster().next().map_or(0, |member| member.path().len());
-        let mut names = HashSet::with_capacity(self.members.len());
-        for (index, member) in self.members.iter().enumerate() {
-            let at = |field: &'static str| {
-                move |cause| Error::Invalid(format!("members[{index}].{field}: {cause}"))
-            };
-            check_name(&member.name).map_err(at("name"))?;
-            check_weight(member.weight).map_err(at("weight"))?;
-            require!(
-                names.insert(&member.name),
-                "members[{index}].name: {:?} is listed twice",
-                member.name
-            );
-            require!(
-                !member.leaving || self.scheme.algorithm.has_table(),
-                "members[{index}].leaving: needs a table"
-            );
-            require!(
-                member.leaving || (member.path().len() == levels && levels <= MAX_LEVELS),
-                "members[{index}].domains: all members need the same number, at most {MAX_LEVELS}"
-            );
+    pub(crate) fn can_serve(&self, member: &Member) -> bool {
+        member.is_up() && !self.lacks_fence(member)
+    }
+
+    pub(crate) fn transfers(&self) -> &[Transfer] {
+        self.handoff.as_ref().map_or(&[], |it| &it.transfers)
+    }
+
+    pub(crate) fn transfer_of(&self, range: usize) -> Option<Transfer> {
+        let transfers = self.transfers();
+        let found = transfers.binary_search_by_key(&range, |transfer| transfer.range as usize);
+        found.ok().map(|index| transfers[index])
+    }
+
+    /// A step has only refills, or none.
+    pub(crate) fn is_refilling(&self) -> bool {
+        self.transfers().first().is_some_and(|it| it.is_refill())
+    }
+
+    /// Whether a member must fetch a transfer's range before it switches.
+    ///
+    /// When a copy is only dropped, a write may have reached the giver and too few of the rest, so
+    /// all who stay fetch what they lack. A read quorum needs that only if the row is even, and
+    /// sidecars that know no fences ask for no more. To outlast a lost disk, it is always needed.
+    pub(crate) fn fetches(&self, transfer: Transfer, member: MemberId) -> bool {
+        if transfer.to.is_some() {
+            return transfer.to == Some(member);
         }
-        require!(
-            self.members.is_empty() || self.roster().next().is_some(),
-            "members: every one is leaving"
-        );
-        Ok(())
+        let range = transfer.range as usize;
+        (self.fencing.is_some() || self.owners(range).len().is_multiple_of(2))
+            && transfer.from != Some(member)
+            && self.holders(range).contains(&member)
+    }
+
+    /// The members that must confirm before the table is switched.
+    pub(crate) fn fetchers(&self) -> BTreeSet<MemberId> {
+        let of_one = |&transfer: &Transfer| {
+            let owners = self.owners(transfer.range as usize).iter().copied();
+            (owners.chain(transfer.to)).filter(move |&id| self.fetches(transfer, id))
+        };
+        self.transfers().iter().flat_map(of_one).collect()
     }
 }

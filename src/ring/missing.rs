@@ -11,10 +11,7 @@ use base64::engine::general_purpose::STANDARD as BASE64;
 use serde::{Deserialize, Serialize};
 
 use super::error::require;
-use super::{Document, Error, MemberId, Row, Table, Transfer};
-
-/// Ranges, each with an owner or a giver that does not hold it.
-pub(crate) type Missing = BTreeSet<(u32, MemberId)>;
+use super::{Document, Error, MemberId, Missing, Row, Table, Transfer};
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]

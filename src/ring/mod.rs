@@ -5,12 +5,13 @@
 //! ```
 
 mod arcs;
-mod checksum;
+mod check;
 mod document;
 mod error;
 mod fence;
 mod handoff;
 mod hash;
+mod json;
 mod jump;
 mod lookup;
 mod member;
@@ -28,12 +29,11 @@ pub use lookup::Ring;
 pub use member::{Member, State};
 pub use replicas::Replicas;
 
-pub(crate) use document::{Change, Document, Flow};
+pub(crate) use document::{Change, Document, Flow, Missing};
 pub(crate) use handoff::{Fencing, Handoff, Phase, Transfer};
 pub(crate) use hash::mix;
 pub(crate) use lookup::Span;
 pub(crate) use member::{MemberId, check_name, check_weight, natural_order};
-pub(crate) use missing::Missing;
 pub(crate) use points::points_in;
 pub(crate) use replicas::majority;
 pub(crate) use scheme::{Algorithm, Dialect, Hash, Policy, Scheme};

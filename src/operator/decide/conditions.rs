@@ -11,8 +11,7 @@ use crate::api::{confirmations, percent};
 use crate::membership::storage::Storage;
 use crate::membership::{Guard, Moment};
 use crate::placement::steps::{self, Distance};
-use crate::report::Copies;
-use crate::report::Report;
+use crate::report::{Copies, Report};
 use crate::ring::{Document, Member, MemberId};
 
 /// Below this, uneven zones are not worth a word.

@@ -7,8 +7,7 @@ use std::sync::Arc;
 
 use super::{Problem, fingerprint};
 use crate::placement::{self, Refusal, Request};
-use crate::report::Report;
-use crate::report::{Copies, OwnerSets};
+use crate::report::{Copies, OwnerSets, Report};
 use crate::ring::{Change, Document, Member, Ring, Scheme, Table, points_in};
 
 /// Hashing so many points takes about as long as placing one member, and as much memory.

@@ -28,9 +28,3 @@ pub(super) fn survey(input: &Input, previous: &Published) -> Survey {
     };
     storage::compare(settings.storage, survey, members, known, input.seen)
 }
-
-/// How many of the pods that the workloads ask for are not serving yet.
-pub(super) fn yet_to_start(input: &Input, survey: &Survey) -> usize {
-    let serving = survey.wanted.iter().filter(|member| !member.leaving);
-    input.seen.asked_for().saturating_sub(serving.count())
-}

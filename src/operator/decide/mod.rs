@@ -2,6 +2,7 @@
 //! `(ring, findings, next deadline)` out. It keeps no state, so a restart loses none. Status is made
 //! of the findings in a second call, so that routers need not wait for it.
 
+mod advance;
 mod clock;
 mod conditions;
 mod confirmed;
@@ -165,7 +166,7 @@ fn stages(input: &Input, previous: &Published) -> Result<Outcome, Problem> {
     let survey = members::survey(input, previous);
     let timers = Timers::read(input, previous, &survey);
     let (current, events) = holders::update(input, previous, &survey, &timers);
-    let next = step::next(input, previous, current.clone(), &survey, &timers);
+    let next = advance::next(input, previous, current.clone(), &survey, &timers);
     // If the planned ring is unusable, health and holders are published all the same.
     let decision = publish(input, previous, &survey, next, &events).or_else(|refusal| {
         let problem = Some(refusal.into());

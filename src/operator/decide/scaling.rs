@@ -1,6 +1,6 @@
 //! `spec.scale`: a StatefulSet grows at once, and shrinks only when its last pods hold nothing.
 
-use super::step::relies_on_interval;
+use super::advance::relies_on_interval;
 use super::timers::Timers;
 use super::{Input, Problem, Published};
 use crate::api::spec::Mode;

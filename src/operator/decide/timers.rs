@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::clock::{micro_time, moment};
-use super::{Input, Published, fingerprint, members, roster};
+use super::{Input, Published, fingerprint, roster};
 use crate::api::Source;
 use crate::api::spec::Mode;
 use crate::api::status::{PublishedStep, Settling, TimersClock};
@@ -146,7 +146,7 @@ fn forming_since(input: &Input, survey: &Survey, settling: bool) -> Option<Momen
         None => return None,
     };
     let is_forming = mode == Mode::Paced || (mode.hands_off() && is_new);
-    let is_starting = settling || members::yet_to_start(input, survey) > 0;
+    let is_starting = settling || yet_to_start(input, survey) > 0;
     (is_forming && is_starting && input.now < since + FORMING).then_some(since)
 }
 
@@ -170,4 +170,10 @@ fn first_seen(known: Option<&PublishedStep>, number: u64, now: Moment) -> Publis
         number,
         seen_at: micro_time(known.map_or(now, |known| moment(&known.seen_at).min(now))),
     }
+}
+
+/// How many of the pods that the workloads ask for are not serving yet.
+pub(super) fn yet_to_start(input: &Input, survey: &Survey) -> usize {
+    let serving = survey.wanted.iter().filter(|member| !member.leaving);
+    input.seen.asked_for().saturating_sub(serving.count())
 }

@@ -11,8 +11,7 @@ use serde::de::IgnoredAny;
 
 use super::{Metadata, Slim};
 use crate::api::annotations;
-use crate::membership::storage::storage_id;
-use crate::membership::{Claim, Endpoint, Labels, Pod, PodPhase, Size, Workload};
+use crate::membership::{Claim, Endpoint, Labels, Pod, PodPhase, Size, Workload, storage_id};
 
 pub(in crate::operator) const SERVICE_LABEL: &str = "kubernetes.io/service-name";
 

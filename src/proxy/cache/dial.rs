@@ -6,9 +6,8 @@ use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::framing::Scanner;
-use super::protocol::{Message, Protocol, Unwelcome};
-use super::worker::Proxy;
+use super::framing::{Message, Scanner};
+use super::protocol::{Protocol, Proxy, Unwelcome};
 use crate::net::{Address, Socket};
 
 const LONGEST_WELCOME: usize = 16 << 10;

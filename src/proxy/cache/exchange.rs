@@ -6,8 +6,7 @@
 use bytes::Bytes;
 
 use super::failure::Failure;
-use super::framing::Verdict;
-use super::protocol::Message;
+use super::framing::{Message, Verdict};
 use super::route::Route;
 use crate::ring::MemberId;
 

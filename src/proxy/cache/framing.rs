@@ -1,5 +1,14 @@
 //! Finding where a server's reply ends.
 
+use bytes::Bytes;
+
+/// Bytes for a server, with the means to find the end of its reply.
+#[derive(Clone, Debug)]
+pub(crate) struct Message<S> {
+    pub bytes: Bytes,
+    pub scanner: S,
+}
+
 /// Follows one reply through a stream, in constant memory.
 pub(crate) trait Scanner: Copy + Send + 'static {
     /// Reads on through `bytes`, which start where the last call's `consumed` ended.

@@ -16,9 +16,8 @@ use tokio::time::Instant;
 use super::dial::{DialError, dial};
 use super::exchange::Answer;
 use super::failure::Failure;
-use super::framing::{OutOfStep, Scanner, Verdict};
-use super::protocol::{Message, Protocol};
-use super::worker::Proxy;
+use super::framing::{Message, OutOfStep, Scanner, Verdict};
+use super::protocol::{Protocol, Proxy};
 use crate::net::{Inbox, Outbox, Socket};
 use crate::process::backoff::Backoff;
 

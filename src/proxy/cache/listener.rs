@@ -6,8 +6,8 @@ use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
-use super::protocol::Protocol;
-use super::worker::{Proxy, Worker};
+use super::protocol::{Protocol, Proxy};
+use super::worker::Worker;
 use crate::net;
 use crate::sidecar::Context;
 

@@ -34,6 +34,6 @@ mod slab;
 #[cfg(test)]
 pub(super) mod testing;
 mod wakeups;
-pub(super) mod worker;
+mod worker;
 
 pub(super) use options::Options;

@@ -12,10 +12,11 @@ use smallvec::SmallVec;
 use tokio::time::Instant;
 
 use super::exchange::{Exchange, Outcome, Post};
+use super::framing::Message;
 use super::link::{Landing, Ticket};
 use super::metrics::Metrics;
 use super::pool::{Pool, View};
-use super::protocol::{Message, Protocol, Request};
+use super::protocol::{Protocol, Request};
 use crate::net::Outbox;
 use crate::ring::mix;
 

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use tokio::time::Instant;
 
 use super::failure::Failure;
+use super::framing::Message;
 use super::link::{Endpoint, Landing, Link, Ticket};
 use super::metrics::Sampler;
-use super::protocol::{Message, Protocol};
+use super::protocol::{Protocol, Proxy};
 use super::route::Router;
 use super::slab::Slab;
 use super::wakeups::{Token, Wakeups};
-use super::worker::Proxy;
 use crate::ring::MemberId;
 use crate::sidecar::current::{Current, Loaded};
 

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use smallvec::{SmallVec, smallvec};
 
 use super::exchange::{Access, Exchange, Outcome};
-use super::framing::Scanner;
+use super::framing::{Message, Scanner};
+use super::metrics::Metrics;
+use super::options::Policy;
 use super::route::Router;
 use crate::net::Outbox;
 
@@ -38,11 +40,11 @@ pub(crate) trait Protocol: Send + Sized + 'static {
     fn check_greeting(reply: &[u8]) -> Result<(), Unwelcome>;
 }
 
-/// Bytes for a server, with the means to find the end of its reply.
-#[derive(Clone, Debug)]
-pub(crate) struct Message<S> {
-    pub bytes: Bytes,
-    pub scanner: S,
+/// What the workers of one protocol share.
+pub(crate) struct Proxy<P: Protocol> {
+    pub settings: Arc<P::Settings>,
+    pub policy: Policy,
+    pub metrics: Metrics,
 }
 
 /// Why a server's reply to the greeting will not do. It quotes nothing that could echo a password.

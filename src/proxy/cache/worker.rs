@@ -12,24 +12,15 @@ use tokio_util::task::TaskTracker;
 
 use super::client::Client;
 use super::link::Landing;
-use super::metrics::Metrics;
-use super::options::Policy;
 use super::pipeline::Pipeline;
 use super::pool::Pool;
-use super::protocol::Protocol;
+use super::protocol::{Protocol, Proxy};
 use super::slab::Slab;
 use super::wakeups::{Token, Wakeups};
 use crate::net::Socket;
 use crate::sidecar::current::Current;
 
 const LONGEST_TICK: Duration = Duration::from_secs(1);
-
-/// What the workers of one protocol share.
-pub(crate) struct Proxy<P: Protocol> {
-    pub settings: Arc<P::Settings>,
-    pub policy: Policy,
-    pub metrics: Metrics,
-}
 
 pub(crate) struct Worker<P: Protocol> {
     wakeups: Wakeups,

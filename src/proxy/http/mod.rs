@@ -75,7 +75,7 @@ pub(super) fn start(options: Options, context: &mut Context) -> anyhow::Result<(
         metrics,
         tasks: context.tasks.clone(),
     };
-    context.tasks.spawn(client::accept(
+    context.tasks.spawn(client::listener::accept(
         listener,
         Arc::new(proxy),
         context.shutdown.clone(),

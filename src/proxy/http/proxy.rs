@@ -204,7 +204,7 @@ impl Proxy {
 
     fn refuse(&self, refusal: &Refusal, is_grpc: bool) -> Response<Download> {
         self.metrics.refused(refusal.reason);
-        let mut response = refusal.to_response(is_grpc);
+        let mut response = refusal.to_response(is_grpc).map(Download::Own);
         if let Some(revision) = self.router.revision() {
             response.headers_mut().insert(&headers::REVISION, revision);
         }

@@ -1,10 +1,10 @@
 //! The answers that the proxy gives itself.
 
+use bytes::Bytes;
 use hyper::header::{CONTENT_TYPE, HeaderValue};
 use hyper::{Response, StatusCode};
 use serde_json::json;
 
-use super::body::Download;
 use super::grpc::{self, Code};
 use super::headers;
 
@@ -83,9 +83,9 @@ impl Reason {
 
 impl Refusal {
     /// A gRPC client reads no body, so it is told in a gRPC status.
-    pub(super) fn to_response(&self, is_grpc: bool) -> Response<Download> {
+    pub(super) fn to_response(&self, is_grpc: bool) -> Response<Option<Bytes>> {
         let (label, _, code) = self.reason.spellings();
-        let mut response = Response::new(Download::Own((!is_grpc).then(|| self.json().into())));
+        let mut response = Response::new((!is_grpc).then(|| self.json().into()));
         let content_type = if is_grpc {
             *response.headers_mut() = grpc::status(code, &self.message);
             "application/grpc"

@@ -5,9 +5,10 @@ use std::borrow::Cow;
 use base64::Engine;
 use base64::engine::{GeneralPurpose, GeneralPurposeConfig};
 
+use super::parse::{flags, reopen};
 use super::reply::Reply;
 use super::scan::{FENCE, FENCE_REPLY};
-use super::{Message, Request, message, reopen};
+use super::{Message, Request, message};
 use crate::proxy::cache::exchange::Access;
 use crate::proxy::cache::route::Router;
 
@@ -48,30 +49,6 @@ pub(super) fn plan(words: &[&[u8]], data: &[u8], router: Router) -> Request {
         message,
         Reply::Meta { quiet, miss },
     )
-}
-
-fn flags<'a>(words: &'a [&'a [u8]]) -> &'a [&'a [u8]] {
-    &words[if words[0] == b"ms" { 3 } else { 2 }..]
-}
-
-/// What a server answers to the `mg` or `me` in `request` when it has no such item.
-pub(super) fn miss(request: &[u8]) -> Option<Vec<u8>> {
-    let (words, _) = reopen(request)?;
-    let encoded: &[u8] = if flags(&words).iter().any(|flag| flag[0] == b'b') {
-        b" b"
-    } else {
-        b""
-    };
-    let mut line = b"EN".to_vec();
-    for flag in flags(&words).iter().filter(|_| words[0] == b"mg") {
-        match flag[0] {
-            b'O' => line.extend([b" ", *flag].concat()),
-            b'k' => line.extend([b" k", words[1], encoded].concat()),
-            _ => {}
-        }
-    }
-    line.extend(b"\r\n");
-    Some(line)
 }
 
 /// Each server numbers its own CAS tokens, so the others get the command without the comparison.

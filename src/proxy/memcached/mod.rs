@@ -15,13 +15,14 @@ use bytes::{Buf, Bytes, BytesMut};
 
 use crate::net::Outbox;
 use crate::proxy::cache::exchange::{Access, Exchange, Outcome};
+use crate::proxy::cache::framing;
 use crate::proxy::cache::protocol::{self, Protocol, Unwelcome};
 use crate::proxy::cache::route::{Router, Split};
-use parse::{Command, Frame, MAX_KEY, MAX_LINE, Parser, Words};
+use parse::{Command, Frame, MAX_KEY, MAX_LINE, Parser, Words, reopen};
 use reply::Reply;
 use scan::{FENCE, ReplyScanner};
 
-type Message = protocol::Message<ReplyScanner>;
+type Message = framing::Message<ReplyScanner>;
 type Request = protocol::Request<Session>;
 
 /// Clients read the number to learn whether they may use the meta commands.
@@ -191,15 +192,6 @@ fn message(words: &[&[u8]], data: &[u8], fenced: bool) -> Message {
         bytes: Bytes::from(bytes),
         scanner: ReplyScanner::new(fenced),
     }
-}
-
-/// The words of a [`message`], and all that follows its line.
-fn reopen(message: &[u8]) -> Option<(Words<'_>, &[u8])> {
-    let end = memchr::memchr(b'\n', message)?;
-    Some((
-        parse::split(message[..end].strip_suffix(b"\r")?),
-        &message[end + 1..],
-    ))
 }
 
 /// Each server numbers its own CAS tokens, so the others get a plain `set`.

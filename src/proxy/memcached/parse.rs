@@ -188,7 +188,7 @@ impl Parser {
     }
 }
 
-pub(super) fn split(line: &[u8]) -> Words<'_> {
+fn split(line: &[u8]) -> Words<'_> {
     line.split(|&byte| byte == b' ')
         .filter(|word| !word.is_empty())
         .collect()
@@ -279,4 +279,18 @@ fn data_size(word: &[u8]) -> Option<usize> {
     unsigned(word)
         .filter(|&size| size <= i32::MAX as u64 - 2)
         .map(|size| size as usize)
+}
+
+/// Those of a meta command.
+pub(super) fn flags<'a>(words: &'a [&'a [u8]]) -> &'a [&'a [u8]] {
+    &words[if words[0] == b"ms" { 3 } else { 2 }..]
+}
+
+/// The words of a forwarded command, and all that follows its line.
+pub(super) fn reopen(message: &[u8]) -> Option<(Words<'_>, &[u8])> {
+    let end = memchr::memchr(b'\n', message)?;
+    Some((
+        split(message[..end].strip_suffix(b"\r")?),
+        &message[end + 1..],
+    ))
 }

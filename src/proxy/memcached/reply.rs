@@ -2,7 +2,7 @@
 
 use bytes::{Buf, Bytes};
 
-use super::meta;
+use super::parse::{flags, reopen};
 use super::scan::FENCE_REPLY;
 use crate::net::Outbox;
 use crate::proxy::cache::exchange::Outcome;
@@ -57,7 +57,7 @@ impl Reply {
                     ..
                 },
                 _,
-            ) => output.put(&meta::miss(&request).unwrap_or_default()),
+            ) => output.put(&miss_for(&request).unwrap_or_default()),
             (_, [Err(failure), ..]) => put_error(failure, output),
             (_, []) => put_error(&Failure::NoMembers, output),
         }
@@ -95,4 +95,24 @@ fn leading_value(reply: &[u8], key: &[u8]) -> Option<usize> {
     (reply.len() - numbers.len() + length + 2)
         .checked_add(size)
         .filter(|&end| end <= reply.len())
+}
+
+/// What a server answers to the `mg` or `me` in `request` when it has no such item.
+fn miss_for(request: &[u8]) -> Option<Vec<u8>> {
+    let (words, _) = reopen(request)?;
+    let encoded: &[u8] = if flags(&words).iter().any(|flag| flag[0] == b'b') {
+        b" b"
+    } else {
+        b""
+    };
+    let mut line = b"EN".to_vec();
+    for flag in flags(&words).iter().filter(|_| words[0] == b"mg") {
+        match flag[0] {
+            b'O' => line.extend([b" ", *flag].concat()),
+            b'k' => line.extend([b" k", words[1], encoded].concat()),
+            _ => {}
+        }
+    }
+    line.extend(b"\r\n");
+    Some(line)
 }

@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::credentials::Credentials;
 use super::encode;
+use super::keys::ONE_DATABASE;
 use super::parse::Command;
 use super::refusal::Refusal;
 use super::reply::Reply;
-use super::table::ONE_DATABASE;
 use crate::proxy::cache::framing::decimal;
 
 const RESP2: usize = 0;

@@ -3,8 +3,11 @@
 use smallvec::{SmallVec, smallvec};
 
 use super::parse::Command;
-use super::table::{BLOCKING, ONE_DATABASE, ONE_SERVER};
 use crate::proxy::cache::framing::decimal;
+
+pub(super) const BLOCKING: &str = "it would block a connection that clients share";
+pub(super) const ONE_DATABASE: &str = "a ring has only database 0";
+pub(super) const ONE_SERVER: &str = "it is about one server; send it to a member";
 
 pub(super) type Indexes = SmallVec<[usize; 4]>;
 

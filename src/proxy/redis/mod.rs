@@ -26,6 +26,7 @@ use bytes::{Bytes, BytesMut};
 
 use crate::net::Outbox;
 use crate::proxy::cache::exchange::Outcome;
+use crate::proxy::cache::framing;
 use crate::proxy::cache::protocol::{self, Protocol, Unwelcome};
 use crate::proxy::cache::route::Router;
 use connection::{Connection, RESP3};
@@ -38,7 +39,7 @@ use scripts::Scripts;
 use spec::{Kind, Spec, Verb};
 use transaction::Transaction;
 
-type Message = protocol::Message<ReplyScanner>;
+type Message = framing::Message<ReplyScanner>;
 type Request = protocol::Request<Session>;
 
 /// Enough to log in with, and no more.
@@ -153,8 +154,8 @@ impl Protocol for Session {
 
 impl State {
     fn plan(&mut self, command: Command, router: Router) -> Result<Request, Refusal> {
-        let spec =
-            Spec::find(command.argument(0)).ok_or_else(|| Refusal::unknown(command.argument(0)))?;
+        let spec = table::find(command.argument(0))
+            .ok_or_else(|| Refusal::unknown(command.argument(0)))?;
         if !spec.takes(command.len()) {
             return Err(Refusal::Arity(spec.name));
         }

@@ -1,15 +1,6 @@
 //! What kind of command a name stands for.
 
-use std::sync::LazyLock;
-
-use xxhash_rust::xxh3::xxh3_64;
-
 use super::keys::Keys;
-use super::table::COMMANDS;
-
-const LONGEST_NAME: usize = 24;
-/// A power of two, and several times the number of commands.
-const SLOTS: usize = 1024;
 
 #[derive(Debug)]
 pub(super) struct Spec {
@@ -60,35 +51,7 @@ pub(super) enum Verb {
     Unwatch,
 }
 
-/// An open-addressed table of the commands. Its keys are fixed, so no input can lengthen a search.
-static INDEX: LazyLock<[Option<&Spec>; SLOTS]> = LazyLock::new(|| {
-    let mut index = [None; SLOTS];
-    for spec in COMMANDS {
-        if let Some(slot) = slots_for(spec.name.as_bytes()).find(|&slot| index[slot].is_none()) {
-            index[slot] = Some(spec);
-        }
-    }
-    index
-});
-
-fn slots_for(name: &[u8]) -> impl Iterator<Item = usize> + use<> {
-    let first = xxh3_64(name) as usize % SLOTS;
-    (first..first + SLOTS).map(|slot| slot % SLOTS)
-}
-
 impl Spec {
-    pub(super) fn find(name: &[u8]) -> Option<&'static Self> {
-        let mut buffer = [0; LONGEST_NAME];
-        let lowered = buffer.get_mut(..name.len())?;
-        lowered
-            .iter_mut()
-            .zip(name)
-            .for_each(|(to, from)| *to = from.to_ascii_lowercase());
-        slots_for(lowered)
-            .map_while(|slot| INDEX[slot])
-            .find(|spec| spec.name.as_bytes() == lowered)
-    }
-
     pub(super) fn takes(&self, arguments: usize) -> bool {
         let arity = usize::from(self.arity.unsigned_abs());
         if self.arity < 0 {

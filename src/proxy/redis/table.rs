@@ -2,12 +2,13 @@
 //!
 //! Commands newer than Redis 7.0 are listed with the least arity, which leaves that to the server.
 
-use super::keys::Keys;
+use std::sync::LazyLock;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::keys::{BLOCKING, Keys, ONE_DATABASE, ONE_SERVER};
 use super::spec::{Effect, Kind, Merge, Spec, Verb};
 
-pub(super) const BLOCKING: &str = "it would block a connection that clients share";
-pub(super) const ONE_DATABASE: &str = "a ring has only database 0";
-pub(super) const ONE_SERVER: &str = "it is about one server; send it to a member";
 const KEYSPACE: &str = "it is about every key of a server; send it to each member";
 const PUBSUB: &str = "publishing and subscribing need a server of their own";
 const WATCH: &str = "it needs a connection of its own; use a script";
@@ -15,6 +16,38 @@ const WATCH: &str = "it needs a connection of its own; use a script";
 const FIRST: Keys = Keys::Leading(1);
 const FIRST_TWO: Keys = Keys::Leading(2);
 const ALL: Keys = Keys::From(1);
+
+const LONGEST_NAME: usize = 24;
+/// A power of two, and several times the number of commands.
+const SLOTS: usize = 1024;
+
+/// An open-addressed table of the commands. Its keys are fixed, so no input can lengthen a search.
+static INDEX: LazyLock<[Option<&Spec>; SLOTS]> = LazyLock::new(|| {
+    let mut index = [None; SLOTS];
+    for spec in COMMANDS {
+        if let Some(slot) = slots_for(spec.name.as_bytes()).find(|&slot| index[slot].is_none()) {
+            index[slot] = Some(spec);
+        }
+    }
+    index
+});
+
+fn slots_for(name: &[u8]) -> impl Iterator<Item = usize> + use<> {
+    let first = xxh3_64(name) as usize % SLOTS;
+    (first..first + SLOTS).map(|slot| slot % SLOTS)
+}
+
+pub(super) fn find(name: &[u8]) -> Option<&'static Spec> {
+    let mut buffer = [0; LONGEST_NAME];
+    let lowered = buffer.get_mut(..name.len())?;
+    lowered
+        .iter_mut()
+        .zip(name)
+        .for_each(|(to, from)| *to = from.to_ascii_lowercase());
+    slots_for(lowered)
+        .map_while(|slot| INDEX[slot])
+        .find(|spec| spec.name.as_bytes() == lowered)
+}
 
 const fn spec(name: &'static str, arity: i8, kind: Kind) -> Spec {
     Spec { name, arity, kind }

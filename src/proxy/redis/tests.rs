@@ -103,11 +103,11 @@ fn every_command_is_found_in_any_case() {
     assert!(table::COMMANDS.is_sorted_by(|left, right| left.name < right.name));
     for spec in table::COMMANDS {
         assert_eq!(
-            Spec::find(spec.name.to_uppercase().as_bytes()).map(|found| found.name),
+            table::find(spec.name.to_uppercase().as_bytes()).map(|found| found.name),
             Some(spec.name)
         );
     }
-    assert!(Spec::find(b"").is_none() && Spec::find(&[b'x'; 100]).is_none());
+    assert!(table::find(b"").is_none() && table::find(&[b'x'; 100]).is_none());
 }
 
 #[test]

@@ -12,8 +12,8 @@ use super::{INTERVAL, ring_of};
 use crate::api::annotations;
 use crate::api::confirmations::{Confirmations, Subject};
 use crate::handoff::{Duties, Fetch};
-use crate::membership::Moment;
-use crate::membership::storage::{Storage, StorageId};
+use crate::membership::storage::Storage;
+use crate::membership::{Moment, StorageId};
 use crate::operator::published::Published;
 use crate::ring::{Fence, Fencing, Member, MemberId, Refused, Ring, majority};
 

@@ -1,6 +1,6 @@
 //! The side that faces the application.
 
-mod listener;
+pub(super) mod listener;
 mod stream;
 
 use std::net::IpAddr;
@@ -12,7 +12,6 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use hyper::header::HeaderValue;
 
 use super::headers;
-pub(super) use listener::accept;
 
 /// What the requests of one connection share.
 pub(super) struct Client {
