@@ -58,8 +58,8 @@ fn keep_ordinals(group: &mut [&mut Candidate], size: Size, kept: Size) {
     }
 }
 
-/// Holds a Deployment at `replicas` seats. A surge pod waits for a seat to come free, and a departed
-/// pod keeps its seat until a successor serves, so that each successor inherits one leaver's ranges.
+/// Holds a Deployment at `replicas` members. A surge pod waits for a place to come free, and a departed
+/// pod keeps its place until a successor serves, so that each successor inherits one leaver's ranges.
 fn replace_departed(group: &mut [&mut Candidate], replicas: usize) {
     let indexes = |wanted: fn(&Candidate) -> bool| {
         (0..group.len())
@@ -69,22 +69,22 @@ fn replace_departed(group: &mut [&mut Candidate], replicas: usize) {
     let live = indexes(|each| each.standing == Standing::Member && !each.departed).len();
     let mut departed = indexes(|each| each.standing == Standing::Member && each.departed);
     let mut joiners = indexes(|each| each.standing == Standing::Joiner);
-    let free_seats = replicas.saturating_sub(live);
+    let free_places = replicas.saturating_sub(live);
 
     let mut pairs = succession::pair(&mut departed.clone(), joiners.clone(), |it| {
         &group[it].member
     });
-    pairs.truncate(free_seats);
+    pairs.truncate(free_places);
     for &(leaver, joiner) in &pairs {
         group[leaver].standing = Standing::Out;
         departed.retain(|&index| index != leaver);
         joiners.retain(|&index| index != joiner);
     }
-    // One of the two lists is empty by now, unless no seat is left for either.
+    // One of the two lists is empty by now, unless no place is left for either.
     for &index in joiners
         .iter()
         .chain(&departed)
-        .skip(free_seats - pairs.len())
+        .skip(free_places - pairs.len())
     {
         group[index].standing = Standing::Out;
     }

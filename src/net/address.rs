@@ -42,12 +42,12 @@ impl Address {
         (self.authority.host().trim_matches(['[', ']']), self.port)
     }
 
-    pub(crate) async fn dial(&self, patience: Duration) -> io::Result<Socket> {
-        let dialled = tokio::time::timeout(patience, self.connect()).await;
+    pub(crate) async fn dial(&self, timeout: Duration) -> io::Result<Socket> {
+        let dialled = tokio::time::timeout(timeout, self.connect()).await;
         let timed_out = |_| {
             io::Error::new(
                 ErrorKind::TimedOut,
-                format!("no connection within {patience:?}"),
+                format!("no connection within {timeout:?}"),
             )
         };
         dialled.map_err(timed_out)?

@@ -23,7 +23,7 @@ const SLICES_PER_WRITE: usize = 32;
 pub(crate) struct Inbox {
     pub bytes: BytesMut,
     last_read: usize,
-    swollen: bool,
+    has_grown: bool,
 }
 
 impl Inbox {
@@ -35,7 +35,7 @@ impl Inbox {
             .reserve((2 * self.last_read).clamp(SMALLEST_READ, LARGEST_READ));
         self.last_read =
             std::task::ready!(pin!(stream.read_buf(&mut self.bytes)).poll(&mut context))?;
-        self.swollen |= self.bytes.len() > LARGEST_KEPT;
+        self.has_grown |= self.bytes.len() > LARGEST_KEPT;
         // tokio takes a short read to mean that the socket is empty, which saves a system call.
         if self.last_read > 0 && stream.poll_readable(&mut context).is_ready() {
             waker.wake_by_ref();
@@ -44,7 +44,7 @@ impl Inbox {
     }
 
     pub(crate) fn shrink(&mut self) {
-        if self.swollen && self.bytes.is_empty() {
+        if self.has_grown && self.bytes.is_empty() {
             *self = Self::default();
         }
     }

@@ -7,7 +7,7 @@ use tokio::time::{Instant, Sleep, sleep};
 /// Notices that something polled has made no progress for too long. What is never pending costs
 /// no timer.
 pub struct Stall {
-    patience: Option<Duration>,
+    timeout: Option<Duration>,
     timer: Option<Pin<Box<Sleep>>>,
     is_waiting: bool,
 }
@@ -16,9 +16,9 @@ pub struct Stalled;
 
 impl Stall {
     /// `None` waits for ever.
-    pub fn new(patience: Option<Duration>) -> Self {
+    pub fn new(timeout: Option<Duration>) -> Self {
         Self {
-            patience,
+            timeout,
             timer: None,
             is_waiting: false,
         }
@@ -40,12 +40,12 @@ impl Stall {
         polled: Poll<T>,
     ) -> Poll<Result<T, Stalled>> {
         let was_waiting = std::mem::replace(&mut self.is_waiting, polled.is_pending());
-        let (Poll::Pending, Some(patience)) = (&polled, self.patience) else {
+        let (Poll::Pending, Some(timeout)) = (&polled, self.timeout) else {
             return polled.map(Ok);
         };
-        let timer = self.timer.get_or_insert_with(|| Box::pin(sleep(patience)));
+        let timer = self.timer.get_or_insert_with(|| Box::pin(sleep(timeout)));
         if !was_waiting {
-            timer.as_mut().reset(Instant::now() + patience);
+            timer.as_mut().reset(Instant::now() + timeout);
         }
         timer.as_mut().poll(context).map(|()| Err(Stalled))
     }
@@ -68,7 +68,7 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn progress_renews_the_patience() {
+    async fn progress_renews_the_timeout() {
         let mut stall = Stall::new(Some(Duration::from_secs(10)));
         for _ in 0..3 {
             assert!(outlasts(&mut stall, 9).await);

@@ -10,7 +10,7 @@ use super::recover::Found;
 use super::watch::{Key, RingResource, StoredRing};
 use super::write::Writer;
 use crate::membership::Moment;
-use crate::placement::{CONFIG_MAP_BYTES, Refusal};
+use crate::placement::{CONFIG_MAP_BYTES, PlanError};
 use crate::process::cluster::CallError;
 
 /// A shorter failure, as when the API server restarts, is not worth a condition.
@@ -29,7 +29,7 @@ impl Publisher {
         contents: &Contents,
     ) -> Result<Arc<StoredRing>, Failure> {
         if contents.ring.len() + contents.state.len() > CONFIG_MAP_BYTES {
-            return Err(Problem::from(Refusal::TooLarge).into());
+            return Err(Problem::from(PlanError::TooLarge).into());
         }
         let since = self.failing_since.take().unwrap_or(now());
         let error = match writer

@@ -30,7 +30,7 @@ pub(crate) struct Request<'a> {
 
 /// Why no ring was planned. The last one stays as it is.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Refusal {
+pub(crate) enum PlanError {
     #[error("no member would be left to hold the keys")]
     NoMembers,
     #[error("there are {0} members, and the limit is {MAX_MEMBERS}")]
@@ -61,7 +61,7 @@ pub(crate) enum Refusal {
     Unusable(#[from] ring::Error),
 }
 
-impl Refusal {
+impl PlanError {
     /// The fixed name that conditions and Events carry.
     pub(crate) fn reason(&self) -> &'static str {
         match self {
@@ -98,17 +98,17 @@ impl Request<'_> {
 }
 
 /// The ring that a request settles on, moving the least from `previous`.
-pub(crate) fn settle(request: Request, previous: &Ring) -> Result<Ring, Refusal> {
+pub(crate) fn settle(request: Request, previous: &Ring) -> Result<Ring, PlanError> {
     succeed(previous, target(request, previous.document())?)
 }
 
 /// Like [`settle`], but with the revision and the last change left as they were.
-pub(crate) fn target(request: Request, previous: &Document) -> Result<Document, Refusal> {
+pub(crate) fn target(request: Request, previous: &Document) -> Result<Document, PlanError> {
     Ok(target_with(request, previous, table(request, previous)?))
 }
 
 /// The costly part of a target, for the algorithms that have a table. Health has no bearing on it.
-pub(crate) fn table(request: Request, previous: &Document) -> Result<Option<Table>, Refusal> {
+pub(crate) fn table(request: Request, previous: &Document) -> Result<Option<Table>, PlanError> {
     check(request, previous)?;
     let (members, ranges) = (request.listing(|_| false), size::ranges(request, previous)?);
     Ok(ranges.map(|ranges| balanced::place(request.scheme, &members, ranges, previous)))
@@ -152,7 +152,7 @@ fn with_holders_of(previous: &Document, mut next: Document) -> Document {
 }
 
 /// Makes `next` the ring after `previous`: if ownership differs, it is a new revision.
-pub(crate) fn succeed(previous: &Ring, next: Document) -> Result<Ring, Refusal> {
+pub(crate) fn succeed(previous: &Ring, next: Document) -> Result<Ring, PlanError> {
     let next = Ring::new(next)?;
     Ok(match change::between(previous, &next) {
         None => next,
@@ -165,7 +165,7 @@ pub(crate) fn succeed(previous: &Ring, next: Document) -> Result<Ring, Refusal> 
 }
 
 /// The algorithm and the hash are immutable, but a stored ring may have been made with others.
-pub(crate) fn check_carries_over(previous: &Document, scheme: &Scheme) -> Result<(), Refusal> {
+pub(crate) fn check_carries_over(previous: &Document, scheme: &Scheme) -> Result<(), PlanError> {
     let Scheme {
         algorithm, hash, ..
     } = previous.scheme;
@@ -175,36 +175,36 @@ pub(crate) fn check_carries_over(previous: &Document, scheme: &Scheme) -> Result
     if same || previous.members.is_empty() {
         return Ok(());
     }
-    Err(Refusal::OtherScheme(format!(
+    Err(PlanError::OtherScheme(format!(
         "algorithm {algorithm:?} with hash {hash:?}"
     )))
 }
 
-fn check(request: Request, previous: &Document) -> Result<(), Refusal> {
+fn check(request: Request, previous: &Document) -> Result<(), PlanError> {
     let (scheme, count) = (request.scheme, request.roster().count());
     check_carries_over(previous, scheme)?;
     match count {
-        0 => return Err(Refusal::NoMembers),
+        0 => return Err(PlanError::NoMembers),
         1..=MAX_MEMBERS => {}
-        _ => return Err(Refusal::TooManyMembers(count)),
+        _ => return Err(PlanError::TooManyMembers(count)),
     }
     if scheme.policy == Policy::RequireSpread {
         let replicas = scheme.replicas_among(count);
         let domains = Spread::new(request.members, roster_ids(request.members), replicas)
             .domains_at(request.strict_level);
         if domains < replicas {
-            return Err(Refusal::SpreadImpossible { replicas, domains });
+            return Err(PlanError::SpreadImpossible { replicas, domains });
         }
     }
     if scheme.algorithm == Algorithm::Jump {
         if let Some(weighted) = request.roster().find(|member| member.weight != 1.0) {
-            return Err(Refusal::JumpWeight(weighted.name.clone()));
+            return Err(PlanError::JumpWeight(weighted.name.clone()));
         }
         let mut buckets = previous.roster().zip(request.roster());
         if let Some((was, now)) = buckets.find(|(was, now)| was.name != now.name) {
             let inserted = previous.roster().all(|member| member.name != now.name);
             let kept = request.roster().any(|member| member.name == was.name);
-            return Err(Refusal::JumpOrder(
+            return Err(PlanError::JumpOrder(
                 if inserted && kept { now } else { was }.name.clone(),
             ));
         }

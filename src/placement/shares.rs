@@ -3,7 +3,7 @@
 use super::roster_ids;
 use crate::ring::{Member, Policy, Scheme, Spread};
 
-/// What each seat should hold, as a share of the key space, under the spread that goes with it.
+/// What each rank should hold, as a share of the key space, under the spread that goes with it.
 #[derive(Debug)]
 pub(crate) struct Shares {
     pub spread: Spread,
@@ -57,7 +57,7 @@ fn share_out(spread: &Spread, weights: &[f64], domain: usize, total: f64, shares
         let domain = &spread.domains[domain];
         let wanted = match domain.children.as_slice() {
             _ if domain.least == domain.most => 0.0,
-            [] => weights[usize::from(domain.seats.start)] * rate,
+            [] => weights[usize::from(domain.ranks.start)] * rate,
             children => children
                 .iter()
                 .map(|&child| held(spread, weights, child, rate))
@@ -67,7 +67,7 @@ fn share_out(spread: &Spread, weights: &[f64], domain: usize, total: f64, shares
     }
 
     match spread.domains[domain].children.as_slice() {
-        [] => shares[usize::from(spread.domains[domain].seats.start)] = total,
+        [] => shares[usize::from(spread.domains[domain].ranks.start)] = total,
         &[only] => share_out(spread, weights, only, total, shares),
         children => {
             let rate = solve(total, |rate| {
@@ -107,7 +107,7 @@ fn solve(total: f64, held_at: impl Fn(f64) -> f64) -> f64 {
 /// one or two replicas of every range, which is all the spread that even load leaves room for.
 fn loosen(spread: &mut Spread, copies: &[f64]) {
     for domain in &mut spread.domains {
-        let due: f64 = copies[domain.seats.start.into()..domain.seats.end.into()]
+        let due: f64 = copies[domain.ranks.start.into()..domain.ranks.end.into()]
             .iter()
             .sum();
         let (least, most) = whole_bounds(due);

@@ -1,6 +1,6 @@
 //! How many ranges a ring has, within what a ConfigMap holds.
 
-use super::{Refusal, Request};
+use super::{PlanError, Request};
 use crate::ring::{Algorithm, Document, MAX_MEMBERS, Member, Scheme, Table};
 
 pub(crate) const CONFIG_MAP_BYTES: usize = 1 << 20;
@@ -16,7 +16,7 @@ const TRANSFER_BYTES: usize = "[65535,null,1999],0".len();
 const STORAGE_BYTES: usize = r#","storage":""[1999,[[4294967295,4294967295]]],"#.len() + 32;
 
 /// The number of ranges, for the algorithms that have a table.
-pub(super) fn ranges(request: Request, previous: &Document) -> Result<Option<usize>, Refusal> {
+pub(super) fn ranges(request: Request, previous: &Document) -> Result<Option<usize>, PlanError> {
     let (scheme, count) = (request.scheme, request.roster().count());
     let room = room(
         request
@@ -25,7 +25,7 @@ pub(super) fn ranges(request: Request, previous: &Document) -> Result<Option<usi
             .filter(|member| !member.leaving || request.drained.contains(&member.name)),
         previous.pods,
     );
-    let room = room.ok_or(Refusal::TooLarge)?;
+    let room = room.ok_or(PlanError::TooLarge)?;
     let fits = |ranges| Table::packed_size(ranges, scheme.replicas_among(count), count) <= room;
     let (most, fewest) = match scheme.algorithm {
         Algorithm::RedisSlots => (Scheme::REDIS_SLOTS, Scheme::REDIS_SLOTS),
@@ -49,7 +49,7 @@ pub(super) fn ranges(request: Request, previous: &Document) -> Result<Option<usi
     let ranges = halves(most)
         .take_while(|&ranges| ranges >= fewest)
         .find(|&ranges| fits(ranges));
-    ranges.map(Some).ok_or(Refusal::TooLarge)
+    ranges.map(Some).ok_or(PlanError::TooLarge)
 }
 
 /// How many transfers a handoff can publish beside this ring.

@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashSet};
 
 pub(crate) use super::size::most_transfers;
-use super::{Refusal, Request, ids_by_name, scrambled, with_holders_of};
+use super::{PlanError, Request, ids_by_name, scrambled, with_holders_of};
 use crate::ring::{Document, MAX_LEVELS, Member, MemberId, Row, Table, Transfer};
 
 /// The way from a ring to its target.
@@ -65,12 +65,12 @@ pub(crate) fn route(
     target: &Document,
     max_move_percent: u8,
     is_given_up: impl Fn(&Document, usize) -> bool,
-) -> Result<Route, Refusal> {
+) -> Result<Route, PlanError> {
     let (Some(table), Some(goal)) = (&current.table, &target.table) else {
-        return Err(Refusal::NotInSteps);
+        return Err(PlanError::NotInSteps);
     };
     if goal.ranges() < table.ranges() || !current.scheme.hashes_like(&target.scheme) {
-        return Err(Refusal::NotInSteps);
+        return Err(PlanError::NotInSteps);
     }
     let in_use = in_use(current);
     let members = request.listing(|leaver| in_use.contains(leaver.name.as_str()));

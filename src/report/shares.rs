@@ -100,22 +100,22 @@ impl Report {
             .iter()
             .map(|&id| ring.member(id).weight)
             .collect();
-        for (seat, even) in by_weight(&weights, spread.replicas())
+        for (rank, even) in by_weight(&weights, spread.replicas())
             .into_iter()
             .enumerate()
         {
-            let holding = &mut report.members[usize::from(spread.members[seat])];
-            holding.fair_share = copies[seat];
+            let holding = &mut report.members[usize::from(spread.members[rank])];
+            holding.fair_share = copies[rank];
             if !measured {
-                (holding.holds, holding.leads) = (copies[seat], primaries[seat]);
+                (holding.holds, holding.leads) = (copies[rank], primaries[rank]);
             }
             report.imbalance = report.imbalance.max(excess(holding.holds, even));
             report.primary_imbalance = report
                 .primary_imbalance
-                .max(excess(holding.leads, primaries[seat]));
-            if excess(copies[seat], even) > report.spread_cost {
+                .max(excess(holding.leads, primaries[rank]));
+            if excess(copies[rank], even) > report.spread_cost {
                 (report.spread_cost, report.most_burdened) =
-                    (excess(copies[seat], even), Some(spread.members[seat]));
+                    (excess(copies[rank], even), Some(spread.members[rank]));
             }
         }
         report.count_only_holders(ring.document());

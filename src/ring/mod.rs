@@ -37,7 +37,7 @@ pub(crate) use member::{MemberId, check_name, check_weight, natural_order};
 pub(crate) use points::points_in;
 pub(crate) use replicas::majority;
 pub(crate) use scheme::{Algorithm, Dialect, Hash, Policy, Scheme};
-pub(crate) use spread::{Picker, Seat, Spread};
+pub(crate) use spread::{Picker, Rank, Spread};
 pub(crate) use table::{Row, Table};
 
 /// The most members that a ring may be asked to hold.

@@ -2,12 +2,12 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Member, MemberId, Picker, Row, Seat, Spread, mix};
+use super::{Member, MemberId, Picker, Rank, Row, Spread, mix};
 
 #[derive(Debug)]
 pub(super) struct Rendezvous {
     spread: Spread,
-    /// By seat: the hash of the member's name, and its weight.
+    /// By rank: the hash of the member's name, and its weight.
     contenders: Vec<(u64, f64)>,
 }
 
@@ -25,29 +25,29 @@ impl Rendezvous {
     }
 
     pub(super) fn replicas(&self, position: u64) -> Row {
-        let scores = (0..).zip(&self.contenders).map(|(seat, &(seed, weight))| {
+        let scores = (0..).zip(&self.contenders).map(|(rank, &(seed, weight))| {
             let uniform = ((mix(position ^ seed) >> 12) as f64 + 0.5) / (1_u64 << 52) as f64;
-            (seat, weight / -uniform.ln())
+            (rank, weight / -uniform.ln())
         });
         if self.spread.replicas() == 1 {
             return self.spread.members_in(best(scores).as_slice());
         }
-        let scores: Vec<(Seat, f64)> = scores.collect();
+        let scores: Vec<(Rank, f64)> = scores.collect();
         let mut picker = Picker::new(&self.spread);
-        while let Some(seat) = best(
+        while let Some(rank) = best(
             scores
                 .iter()
                 .copied()
-                .filter(|&(seat, _)| picker.admits(seat)),
+                .filter(|&(rank, _)| picker.admits(rank)),
         ) {
-            picker.pick(seat);
+            picker.pick(rank);
         }
         self.spread.members_in(&picker.picked())
     }
 }
 
-fn best(scores: impl Iterator<Item = (Seat, f64)>) -> Option<Seat> {
+fn best(scores: impl Iterator<Item = (Rank, f64)>) -> Option<Rank> {
     scores
         .max_by(|left, right| left.1.total_cmp(&right.1))
-        .map(|(seat, _)| seat)
+        .map(|(rank, _)| rank)
 }

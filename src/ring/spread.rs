@@ -8,12 +8,12 @@ use std::ops::Range;
 
 use super::{Member, MemberId, Row};
 
-/// A member's place among the tree's leaves. A domain's members have consecutive seats.
-pub(crate) type Seat = u16;
+/// A member's number in the order of the tree's leaves. A domain's members have consecutive ranks.
+pub(crate) type Rank = u16;
 
 #[derive(Debug)]
 pub(crate) struct Domain {
-    pub seats: Range<Seat>,
+    pub ranks: Range<Rank>,
     pub children: Vec<usize>,
     pub least: u8,
     pub most: u8,
@@ -25,7 +25,7 @@ pub(crate) struct Domain {
 pub(crate) struct Spread {
     /// Parents come before their children; the root is first, and members are domains of one.
     pub domains: Vec<Domain>,
-    /// The member in each seat.
+    /// The member of each rank.
     pub members: Vec<MemberId>,
     leaves: Vec<usize>,
 }
@@ -44,7 +44,7 @@ impl Spread {
             members: included,
             leaves: Vec::new(),
         };
-        spread.grow(&paths, 0..paths.len() as Seat, None);
+        spread.grow(&paths, 0..paths.len() as Rank, None);
         spread.set_bounds(replicas.min(paths.len()) as u8);
         spread
     }
@@ -61,35 +61,35 @@ impl Spread {
             .count()
     }
 
-    /// A seat's own domain of one, then each wider one up to the root.
-    pub(crate) fn ancestry(&self, seat: Seat) -> impl Iterator<Item = usize> {
-        let leaf = self.leaves[usize::from(seat)];
+    /// A rank's own domain of one, then each wider one up to the root.
+    pub(crate) fn ancestry(&self, rank: Rank) -> impl Iterator<Item = usize> {
+        let leaf = self.leaves[usize::from(rank)];
         std::iter::successors(Some(leaf), |&index| self.domains[index].parent)
     }
 
-    /// The seat of each of a ring's `count` members that has one.
-    pub(crate) fn seats(&self, count: usize) -> Vec<Option<Seat>> {
-        let mut seats = vec![None; count];
-        for (seat, &id) in (0..).zip(&self.members) {
-            seats[usize::from(id)] = Some(seat);
+    /// The rank of each of a ring's `count` members that has one.
+    pub(crate) fn ranks(&self, count: usize) -> Vec<Option<Rank>> {
+        let mut ranks = vec![None; count];
+        for (rank, &id) in (0..).zip(&self.members) {
+            ranks[usize::from(id)] = Some(rank);
         }
-        seats
+        ranks
     }
 
-    pub(crate) fn members_in(&self, seats: &[Seat]) -> Row {
-        seats
+    pub(crate) fn members_in(&self, ranks: &[Rank]) -> Row {
+        ranks
             .iter()
-            .map(|&seat| self.members[usize::from(seat)])
+            .map(|&rank| self.members[usize::from(rank)])
             .collect()
     }
 
-    fn grow(&mut self, paths: &[&[String]], seats: Range<Seat>, parent: Option<usize>) -> usize {
+    fn grow(&mut self, paths: &[&[String]], ranks: Range<Rank>, parent: Option<usize>) -> usize {
         let index = self.domains.len();
         let depth = parent.map_or(0, |parent| self.domains[parent].depth + 1);
-        let inside = &paths[seats.start.into()..seats.end.into()];
-        let mut start = seats.start;
+        let inside = &paths[ranks.start.into()..ranks.end.into()];
+        let mut start = ranks.start;
         self.domains.push(Domain {
-            seats,
+            ranks,
             children: Vec::new(),
             least: 0,
             most: 1,
@@ -103,7 +103,7 @@ impl Spread {
         for group in
             inside.chunk_by(|left, right| depth < left.len() && left[depth] == right[depth])
         {
-            let end = start + group.len() as Seat;
+            let end = start + group.len() as Rank;
             let child = self.grow(paths, start..end, Some(index));
             self.domains[index].children.push(child);
             start = end;
@@ -163,7 +163,7 @@ impl Spread {
     }
 }
 
-/// Builds one range's replicas seat by seat, never making a choice that cannot be completed.
+/// Builds one range's replicas one by one, never making a choice that cannot be completed.
 pub(crate) struct Picker<'a> {
     spread: &'a Spread,
     /// Per domain: the replicas picked inside it, or reserved for its children's least numbers.
@@ -172,8 +172,8 @@ pub(crate) struct Picker<'a> {
     required: Vec<usize>,
     picked: Row,
     decisive: Vec<usize>,
-    enclosing: Vec<(Seat, bool)>,
-    openings: Vec<Range<Seat>>,
+    enclosing: Vec<(Rank, bool)>,
+    openings: Vec<Range<Rank>>,
 }
 
 impl<'a> Picker<'a> {
@@ -213,54 +213,54 @@ impl<'a> Picker<'a> {
         (committed < domain.least || committed >= domain.most).then_some(committed < domain.least)
     }
 
-    pub(crate) fn admits(&self, seat: Seat) -> bool {
+    pub(crate) fn admits(&self, rank: Rank) -> bool {
         self.spread
-            .ancestry(seat)
+            .ancestry(rank)
             .find_map(|index| self.verdict(index))
             == Some(true)
     }
 
-    /// Picks a seat if the spread admits it.
-    pub(crate) fn pick(&mut self, seat: Seat) -> bool {
-        if !self.admits(seat) {
+    /// Picks a rank if the spread admits it.
+    pub(crate) fn pick(&mut self, rank: Rank) -> bool {
+        if !self.admits(rank) {
             return false;
         }
-        for index in self.spread.ancestry(seat) {
+        for index in self.spread.ancestry(rank) {
             self.committed[index] += 1;
             if self.committed[index] <= self.spread.domains[index].least {
                 break;
             }
         }
-        self.picked.push(seat);
+        self.picked.push(rank);
         true
     }
 
-    /// Starts again, and picks each of `seats` that is admitted until the set is full.
-    pub(crate) fn restart(&mut self, seats: impl IntoIterator<Item = Seat>) -> Row {
-        for &seat in std::mem::take(&mut self.picked).iter() {
-            for index in self.spread.ancestry(seat) {
+    /// Starts again, and picks each of `ranks` that is admitted until the set is full.
+    pub(crate) fn restart(&mut self, ranks: impl IntoIterator<Item = Rank>) -> Row {
+        for &rank in std::mem::take(&mut self.picked).iter() {
+            for index in self.spread.ancestry(rank) {
                 self.committed[index] -= 1;
                 if self.committed[index] < self.spread.domains[index].least {
                     break;
                 }
             }
         }
-        for seat in seats {
-            if self.pick(seat) && self.is_full() {
+        for rank in ranks {
+            if self.pick(rank) && self.is_full() {
                 break;
             }
         }
         self.picked
     }
 
-    /// Every seat that is admitted, as ascending runs. Takes time in the number of replicas, not
+    /// Every rank that is admitted, as ascending runs. Takes time in the number of replicas, not
     /// of members: a domain that is neither required nor used can only repeat its parent's verdict.
-    pub(crate) fn openings(&mut self) -> &[Range<Seat>] {
+    pub(crate) fn openings(&mut self) -> &[Range<Rank>] {
         let mut decisive = std::mem::take(&mut self.decisive);
         decisive.clone_from(&self.required);
-        for &seat in self.picked.iter() {
+        for &rank in self.picked.iter() {
             let optional = |&index: &usize| self.spread.domains[index].least == 0;
-            decisive.extend(self.spread.ancestry(seat).take_while(optional));
+            decisive.extend(self.spread.ancestry(rank).take_while(optional));
         }
         decisive.sort_unstable();
         decisive.dedup();
@@ -269,18 +269,18 @@ impl<'a> Picker<'a> {
         let mut reached = 0;
         for &index in &decisive {
             if let Some(open) = self.verdict(index) {
-                let seats = &self.spread.domains[index].seats;
-                self.sweep(&mut reached, seats.start);
-                self.enclosing.push((seats.end, open));
+                let ranks = &self.spread.domains[index].ranks;
+                self.sweep(&mut reached, ranks.start);
+                self.enclosing.push((ranks.end, open));
             }
         }
-        self.sweep(&mut reached, self.spread.members.len() as Seat);
+        self.sweep(&mut reached, self.spread.members.len() as Rank);
         self.decisive = decisive;
         &self.openings
     }
 
-    /// Advances to seat `until`, giving each seat the verdict of the narrowest domain around it.
-    fn sweep(&mut self, reached: &mut Seat, until: Seat) {
+    /// Advances to rank `until`, giving each rank the verdict of the narrowest domain around it.
+    fn sweep(&mut self, reached: &mut Rank, until: Rank) {
         while let Some(&(end, open)) = self.enclosing.last() {
             let stop = end.min(until);
             if open && *reached < stop {
@@ -301,15 +301,15 @@ pub(super) fn walk(members: &[Member], stops: &[MemberId], replicas: usize) -> s
     present.sort_unstable();
     present.dedup();
     let spread = Spread::new(members, present, replicas);
-    let seats = spread.seats(members.len());
-    let seat = |id: &MemberId| seats[usize::from(*id)];
+    let ranks = spread.ranks(members.len());
+    let rank = |id: &MemberId| ranks[usize::from(*id)];
 
     // A walk from one stop earlier can only choose among that stop and this walk's choices.
     let mut picker = Picker::new(&spread);
-    let mut ahead = picker.restart(stops.iter().filter_map(seat));
+    let mut ahead = picker.restart(stops.iter().filter_map(rank));
     let mut table = super::Table::new(stops.len(), spread.replicas());
     for (index, stop) in stops.iter().enumerate().rev() {
-        ahead = picker.restart(seat(stop).into_iter().chain(ahead.iter().copied()));
+        ahead = picker.restart(rank(stop).into_iter().chain(ahead.iter().copied()));
         table.set_row(index, &spread.members_in(&ahead));
     }
     table

@@ -17,7 +17,7 @@ use tokio::sync::OnceCell;
 
 use super::Context;
 use super::current::Current;
-use super::lookup_api::{Refusal, loaded};
+use super::lookup_api::{ApiError, loaded};
 use crate::api::confirmations::{self, Subject};
 use crate::api::{HashRing, annotations};
 use crate::process::cluster::{CallError, ClusterOptions, call, object_name};
@@ -56,7 +56,7 @@ enum Confirmed {
 
 impl Confirmation {
     /// What to record, if the ring is waiting for it.
-    fn entry(&self, ring: &Ring) -> Result<(Subject, String), Refusal> {
+    fn entry(&self, ring: &Ring) -> Result<(Subject, String), ApiError> {
         let (member, document) = (&self.member, ring.document());
         let me = ring.id_of(member);
         let (is_awaited, what, entry) = match &self.of {
@@ -70,7 +70,7 @@ impl Confirmation {
                 )
             }
             Confirmed::Fence { storage, .. } if !confirmations::is_storage_name(storage) => {
-                return Err(Refusal::bad_request(
+                return Err(ApiError::bad_request(
                     "storage: must be 1 to 32 ASCII letters and digits",
                 ));
             }
@@ -83,20 +83,20 @@ impl Confirmation {
         let message = format!("{member:?} has nothing to confirm in {what}");
         is_awaited
             .then_some(entry)
-            .ok_or(Refusal(StatusCode::CONFLICT, message))
+            .ok_or(ApiError(StatusCode::CONFLICT, message))
     }
 }
 
 async fn confirm(
     State(confirmer): State<Arc<Confirmer>>,
     body: Result<Json<Confirmation>, JsonRejection>,
-) -> Result<Json<Confirmation>, Refusal> {
-    let Json(confirmation) = body.map_err(|error| Refusal(error.status(), error.body_text()))?;
+) -> Result<Json<Confirmation>, ApiError> {
+    let Json(confirmation) = body.map_err(|error| ApiError(error.status(), error.body_text()))?;
     let ring = loaded(&confirmer.current)?;
     let (subject, value) = confirmation.entry(&ring)?;
     let recorded = confirmer.record(ring.document(), &confirmation.member, subject, &value);
     recorded.await.map_err(|error| {
-        Refusal(
+        ApiError(
             StatusCode::BAD_GATEWAY,
             format!("cannot record the confirmation: {error:#}"),
         )

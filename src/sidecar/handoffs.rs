@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Context;
 use super::current::Current;
-use super::lookup_api::{MAX_BODY_BYTES, Refusal, json_body, loaded, text_parameter};
+use super::lookup_api::{ApiError, MAX_BODY_BYTES, json_body, loaded, text_parameter};
 use crate::api::confirmations::is_storage_name;
 use crate::handoff;
 use crate::report::keys::{Positions, Replica};
@@ -48,14 +48,14 @@ struct Fetch<'a> {
     quorum: usize,
 }
 
-async fn duties(State(current): State<Current>, query: RawQuery) -> Result<Response, Refusal> {
+async fn duties(State(current): State<Current>, query: RawQuery) -> Result<Response, ApiError> {
     let member = text_parameter(&query, "member").filter(|member| !member.is_empty());
     let member = member
-        .ok_or_else(|| Refusal::bad_request("the member is missing; use /v1/handoffs?member=M"))?;
+        .ok_or_else(|| ApiError::bad_request("the member is missing; use /v1/handoffs?member=M"))?;
     let ring = loaded(&current)?;
     // A misspelt name must not be told to delete everything.
     let me = ring.id_of(&member).ok_or_else(|| {
-        Refusal(
+        ApiError(
             StatusCode::NOT_FOUND,
             format!("the ring has no member {member:?}"),
         )
@@ -91,7 +91,7 @@ async fn duties(State(current): State<Current>, query: RawQuery) -> Result<Respo
 async fn fence(
     State(current): State<Current>,
     body: Result<Bytes, BytesRejection>,
-) -> Result<Response, Refusal> {
+) -> Result<Response, ApiError> {
     #[derive(Deserialize)]
     #[serde(untagged, expecting = "it is neither")]
     enum Stored {
@@ -112,7 +112,7 @@ async fn fence(
             Fence::new(&disk.member, &disk.storage)
         }
         Stored::New(_) => {
-            return Err(Refusal::bad_request(
+            return Err(ApiError::bad_request(
                 "storage: must be 1 to 32 ASCII letters and digits",
             ));
         }

@@ -52,7 +52,7 @@ pub(crate) fn mount(context: &mut Context) {
             .route("/v1/ranges", get(ranges))
             .route("/v1/watch", get(watch))
             .fallback(async || {
-                Refusal(
+                ApiError(
                     StatusCode::NOT_FOUND,
                     "no such route; try /v1/lookup?key=K".into(),
                 )
@@ -63,27 +63,27 @@ pub(crate) fn mount(context: &mut Context) {
 }
 
 /// An error as `{"error": "..."}`.
-pub(crate) struct Refusal(pub StatusCode, pub String);
+pub(crate) struct ApiError(pub StatusCode, pub String);
 
-impl Refusal {
+impl ApiError {
     pub(crate) fn bad_request(message: impl Into<String>) -> Self {
         Self(StatusCode::BAD_REQUEST, message.into())
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         (self.0, Json(json!({"error": self.1}))).into_response()
     }
 }
 
-pub(crate) fn loaded(current: &Current) -> Result<Arc<Loaded>, Refusal> {
+pub(crate) fn loaded(current: &Current) -> Result<Arc<Loaded>, ApiError> {
     current.get().ok_or_else(|| {
         let cause = current
             .staleness()
             .map(|(_, cause)| format!(": {cause}"))
             .unwrap_or_default();
-        Refusal(
+        ApiError(
             StatusCode::SERVICE_UNAVAILABLE,
             format!("no ring has been loaded yet{cause}"),
         )
@@ -104,9 +104,9 @@ pub(crate) fn text_parameter(query: &RawQuery, name: &str) -> Option<String> {
 pub(super) fn json_body<T: DeserializeOwned>(
     body: Result<Bytes, BytesRejection>,
     shape: &str,
-) -> Result<T, Refusal> {
+) -> Result<T, ApiError> {
     let body = body.map_err(|rejection| {
-        Refusal(
+        ApiError(
             rejection.status(),
             format!(
                 "cannot read the body, whose limit is {} MiB",
@@ -116,13 +116,13 @@ pub(super) fn json_body<T: DeserializeOwned>(
     })?;
     crate::input::text::decode(body.into())
         .and_then(|text| Ok(serde_json::from_str(&text)?))
-        .map_err(|error| Refusal::bad_request(format!("the body must be {shape}: {error}")))
+        .map_err(|error| ApiError::bad_request(format!("the body must be {shape}: {error}")))
 }
 
 impl Api {
     /// The ring to look `keys` up in.
-    fn admit(&self, keys: &[impl AsRef<[u8]>]) -> Result<Arc<Loaded>, Refusal> {
-        let too_large = |message| Err(Refusal(StatusCode::PAYLOAD_TOO_LARGE, message));
+    fn admit(&self, keys: &[impl AsRef<[u8]>]) -> Result<Arc<Loaded>, ApiError> {
+        let too_large = |message| Err(ApiError(StatusCode::PAYLOAD_TOO_LARGE, message));
         if keys.len() > MAX_BATCH_KEYS {
             return too_large(format!(
                 "a batch may have {MAX_BATCH_KEYS} keys, not {}",
@@ -134,7 +134,7 @@ impl Api {
         }
         let ring = loaded(&self.current)?;
         if ring.members().is_empty() {
-            return Err(Refusal(
+            return Err(ApiError(
                 StatusCode::SERVICE_UNAVAILABLE,
                 "the ring has no members yet".into(),
             ));
@@ -144,9 +144,9 @@ impl Api {
     }
 }
 
-async fn lookup_one(State(api): State<Api>, query: RawQuery) -> Result<Response, Refusal> {
+async fn lookup_one(State(api): State<Api>, query: RawQuery) -> Result<Response, ApiError> {
     let key = parameter(&query, "key")
-        .ok_or_else(|| Refusal::bad_request("the key is missing; use /v1/lookup?key=K"))?;
+        .ok_or_else(|| ApiError::bad_request("the key is missing; use /v1/lookup?key=K"))?;
     let (age, ring) = (api.current.age(), api.admit(&[&key])?);
     Ok(Json(Lookup::of(&ring, &key, age)).into_response())
 }
@@ -154,7 +154,7 @@ async fn lookup_one(State(api): State<Api>, query: RawQuery) -> Result<Response,
 async fn lookup_batch(
     State(api): State<Api>,
     body: Result<Bytes, BytesRejection>,
-) -> Result<Response, Refusal> {
+) -> Result<Response, ApiError> {
     #[derive(Deserialize)]
     struct Batch {
         keys: Vec<String>,
@@ -178,7 +178,7 @@ async fn lookup_batch(
     .into_response())
 }
 
-async fn document(State(api): State<Api>) -> Result<Response, Refusal> {
+async fn document(State(api): State<Api>) -> Result<Response, ApiError> {
     Ok((
         [(CONTENT_TYPE, "application/json")],
         loaded(&api.current)?.json.clone(),
@@ -186,13 +186,13 @@ async fn document(State(api): State<Api>) -> Result<Response, Refusal> {
         .into_response())
 }
 
-async fn ranges(State(api): State<Api>, query: RawQuery) -> Result<Response, Refusal> {
+async fn ranges(State(api): State<Api>, query: RawQuery) -> Result<Response, ApiError> {
     let ring = loaded(&api.current)?;
     let spans =
         keys::spans_of(&ring, text_parameter(&query, "member").as_deref()).map_err(|error| {
             match error {
-                NoRanges::Algorithm => Refusal::bad_request(error.to_string()),
-                NoRanges::Member(_) => Refusal(StatusCode::NOT_FOUND, error.to_string()),
+                NoRanges::Algorithm => ApiError::bad_request(error.to_string()),
+                NoRanges::Member(_) => ApiError(StatusCode::NOT_FOUND, error.to_string()),
             }
         })?;
     Ok(Json(Ranges::of(&ring, spans)).into_response())

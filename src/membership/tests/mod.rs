@@ -173,7 +173,7 @@ fn the_only_member_is_never_removed_for_being_down() {
 }
 
 #[test]
-fn a_surge_pod_waits_for_a_seat_and_a_seat_waits_for_its_successor() {
+fn a_surge_pod_waits_for_a_place_and_a_place_waits_for_its_successor() {
     let mut ring = Fixture::of(&deployment(), 2);
     ring.start("t-0", &deployment());
     assert_eq!(ring.roster_after(0), "s-0 s-1");
@@ -265,7 +265,7 @@ fn pointing_at_another_service_is_deliberate() {
 }
 
 #[test]
-fn evicted_pods_give_their_seats_to_their_replacements() {
+fn evicted_pods_give_their_places_to_their_replacements() {
     let mut ring = Fixture::of(&deployment(), 3);
     ring.seen.endpoints.truncate(1);
     assert_eq!(ring.roster_after(3600), "s-0 s-1 s-2");

@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use super::{Problem, fingerprint};
-use crate::placement::{self, Refusal, Request};
+use crate::placement::{self, PlanError, Request};
 use crate::report::{Copies, OwnerSets, Report};
 use crate::ring::{Change, Document, Member, Ring, Scheme, Table, points_in};
 
@@ -111,7 +111,7 @@ impl Job {
     }
 }
 
-fn place(request: Request, from: &Document) -> Result<Placed, Refusal> {
+fn place(request: Request, from: &Document) -> Result<Placed, PlanError> {
     if let Some(table) = placement::table(request, from)? {
         return Ok(Placed::Table(table));
     }
@@ -121,7 +121,7 @@ fn place(request: Request, from: &Document) -> Result<Placed, Refusal> {
 }
 
 /// A panic is a result too, so that it is told in status and not tried again and again.
-fn attempt<T>(work: impl FnOnce() -> Result<T, Refusal>) -> Result<T, Problem> {
+fn attempt<T>(work: impl FnOnce() -> Result<T, PlanError>) -> Result<T, Problem> {
     let result = catch_unwind(AssertUnwindSafe(work)).map_err(|_| Problem::internal())?;
     Ok(result?)
 }
@@ -160,7 +160,7 @@ impl Results {
         document: &Document,
     ) -> Result<Option<(Report, Copies)>, Problem> {
         if !needs_layout(document) {
-            let ring = Ring::new(document.clone()).map_err(Refusal::from)?;
+            let ring = Ring::new(document.clone()).map_err(PlanError::from)?;
             return Ok(Some((Report::of(&ring), Copies::of(&ring))));
         }
         let Some(layout) = self.layout_of(document) else {

@@ -26,7 +26,7 @@ use crate::api::confirmations::Confirmations;
 use crate::api::status::Checkpoint;
 use crate::api::{HashRingStatus, Settings};
 use crate::membership::{Labels, Memory, Moment, Observations, Survey};
-use crate::placement::{self, Refusal};
+use crate::placement::{self, PlanError};
 use crate::report::Copies;
 use crate::ring::{Document, Member, Ring};
 pub(super) use clock::{Clock, micro_time, now};
@@ -121,9 +121,9 @@ impl Problem {
     }
 }
 
-impl From<Refusal> for Problem {
-    fn from(refusal: Refusal) -> Self {
-        Self::new(refusal.reason(), refusal.to_string())
+impl From<PlanError> for Problem {
+    fn from(error: PlanError) -> Self {
+        Self::new(error.reason(), error.to_string())
     }
 }
 
@@ -168,8 +168,8 @@ fn stages(input: &Input, previous: &Published) -> Result<Outcome, Problem> {
     let (current, events) = holders::update(input, previous, &survey, &timers);
     let next = advance::next(input, previous, current.clone(), &survey, &timers);
     // If the planned ring is unusable, health and holders are published all the same.
-    let decision = publish(input, previous, &survey, next, &events).or_else(|refusal| {
-        let problem = Some(refusal.into());
+    let decision = publish(input, previous, &survey, next, &events).or_else(|error| {
+        let problem = Some(error.into());
         publish(
             input,
             previous,
@@ -191,7 +191,7 @@ fn publish(
     survey: &Survey,
     step: Step,
     events: &[Event],
-) -> Result<Decision, Refusal> {
+) -> Result<Decision, PlanError> {
     let before = &previous.document;
     let unmoved = Document {
         members: survey.current.clone(),

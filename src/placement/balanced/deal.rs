@@ -10,7 +10,7 @@ use super::ledger::Ledger;
 use super::takers::{Dice, Takers, Urgency};
 use crate::placement::scrambled;
 use crate::placement::shares::Shares;
-use crate::ring::{Picker, Row, Seat};
+use crate::ring::{Picker, Rank, Row};
 
 /// How crowded a pair of leader and follower must be to lose a range, and may be to gain one.
 #[derive(Clone, Copy)]
@@ -114,7 +114,7 @@ impl<'a> Dealer<'a> {
         if draft.is_untouched() {
             return;
         }
-        self.seat_heirs(draft, copies, primaries);
+        self.rank_heirs(draft, copies, primaries);
         let mut books = Books::open(self.shares, draft, copies, primaries);
         for range in self.order() {
             if draft.leaders[range].is_none() {
@@ -133,7 +133,7 @@ impl<'a> Dealer<'a> {
         }
     }
 
-    fn seat_heirs(&mut self, draft: &mut Draft, copies: &mut Ledger, primaries: &mut Ledger) {
+    fn rank_heirs(&mut self, draft: &mut Draft, copies: &mut Ledger, primaries: &mut Ledger) {
         let Some(inherited) = draft.inherited.take() else {
             return;
         };
@@ -145,7 +145,7 @@ impl<'a> Dealer<'a> {
         {
             let former = draft.former.row(range);
             self.picker.restart(draft.table.row(range).iter().copied());
-            for &heir in bequest.iter().filter(|seat| !former.contains(seat)) {
+            for &heir in bequest.iter().filter(|rank| !former.contains(rank)) {
                 if copies.can_take(heir) && self.picker.pick(heir) {
                     copies.take(heir);
                     if draft.leaders[range].is_none()
@@ -161,7 +161,7 @@ impl<'a> Dealer<'a> {
             let row: Row = bequest
                 .iter()
                 .copied()
-                .filter(|seat| picked.contains(seat))
+                .filter(|rank| picked.contains(rank))
                 .collect();
             draft.table.set_row(range, &row);
             draft.touched[range] = !self.picker.is_full() || row.len() < bequest.len();
@@ -180,15 +180,15 @@ impl<'a> Dealer<'a> {
         let holders = self.picker.restart(draft.table.row(range).iter().copied());
         let openings = self.picker.openings();
         let leader = Urgency::BOTH.into_iter().find_map(|urgency| {
-            let room = |seat: &Seat| urgency.room(primaries, *seat);
+            let room = |rank: &Rank| urgency.room(primaries, *rank);
             let holder = holders
                 .iter()
                 .copied()
-                .filter(|seat| room(seat) > 0)
+                .filter(|rank| room(rank) > 0)
                 .max_by_key(room);
             holder.or_else(|| {
-                lead_takers.draw(urgency, primaries, openings, &mut self.dice, |seat| {
-                    copies.can_take(seat)
+                lead_takers.draw(urgency, primaries, openings, &mut self.dice, |rank| {
+                    copies.can_take(rank)
                 })
             })
         });
@@ -217,8 +217,8 @@ impl<'a> Dealer<'a> {
         let holders = self.picker.restart(draft.table.row(range).iter().copied());
         let openings = self.picker.openings();
         let draw = |urgency| {
-            lead_takers.draw(urgency, primaries, openings, &mut self.dice, |seat| {
-                copies.can_take(seat)
+            lead_takers.draw(urgency, primaries, openings, &mut self.dice, |rank| {
+                copies.can_take(rank)
             })
         };
         let Some(successor) = Urgency::BOTH.into_iter().find_map(draw) else {
@@ -250,9 +250,9 @@ impl<'a> Dealer<'a> {
                     .map(move |tolerance| (urgency, tolerance))
             });
             let taker = choices.find_map(|(urgency, tolerance)| {
-                let uncrowded = |seat| {
+                let uncrowded = |rank| {
                     leader
-                        .and_then(|leader| pairs.crowding(leader, &[seat]))
+                        .and_then(|leader| pairs.crowding(leader, &[rank]))
                         .is_none_or(|crowding| crowding < tolerance.to_gain)
                 };
                 copy_takers.draw(urgency, copies, openings, &mut self.dice, uncrowded)
@@ -334,16 +334,16 @@ impl<'a> Dealer<'a> {
             .row(range)
             .iter()
             .copied()
-            .filter(|&seat| prices.lets_give(copies, seat))
+            .filter(|&rank| prices.lets_give(copies, rank))
             .collect();
-        givers.sort_by_key(|&seat| (seat != leader, -copies.of(seat).surplus()));
+        givers.sort_by_key(|&rank| (rank != leader, -copies.of(rank).surplus()));
         let holders: Row = draft.table.row(range).iter().copied().collect();
 
         for &giver in givers
             .iter()
             .filter(|&&giver| lead == Lead::Follows || giver != leader)
         {
-            let parting: &[Seat] = if lead == Lead::Follows {
+            let parting: &[Rank] = if lead == Lead::Follows {
                 &holders
             } else {
                 &[giver]
@@ -356,9 +356,9 @@ impl<'a> Dealer<'a> {
             }
             let staying = self
                 .picker
-                .restart(holders.iter().copied().filter(|&seat| seat != giver));
+                .restart(holders.iter().copied().filter(|&rank| rank != giver));
             let former = draft.former.row(range);
-            let suits = |taker: Seat| {
+            let suits = |taker: Rank| {
                 let cost =
                     i32::from(!former.contains(&taker)) - i32::from(!former.contains(&giver));
                 let crowding = if lead == Lead::Follows {
@@ -398,7 +398,7 @@ impl<'a> Dealer<'a> {
     }
 }
 
-fn any_of(runs: &[Range<Seat>], dice: &mut Dice) -> Seat {
+fn any_of(runs: &[Range<Rank>], dice: &mut Dice) -> Rank {
     let run = &runs[dice.below(runs.len() as u32) as usize];
-    run.start + dice.below(run.len() as u32) as Seat
+    run.start + dice.below(run.len() as u32) as Rank
 }

@@ -3,17 +3,17 @@
 use std::borrow::Cow;
 
 use crate::placement::ids_by_name;
-use crate::ring::{Document, MAX_REPLICAS, Member, MemberId, Picker, Row, Seat, Spread, Table};
+use crate::ring::{Document, MAX_REPLICAS, Member, MemberId, Picker, Rank, Row, Spread, Table};
 
 #[derive(Clone, Debug)]
 pub(super) struct Draft {
     /// The holders of each range. Their order only matters at the very end.
     pub table: Table,
     /// The member that is to lead each range. While copies move it may be one that has lost its copy.
-    pub leaders: Vec<Option<Seat>>,
+    pub leaders: Vec<Option<Rank>>,
     /// The previous holders that are still members: a copy placed on one of them costs no move.
     pub former: Table,
-    pub former_leaders: Vec<Option<Seat>>,
+    pub former_leaders: Vec<Option<Rank>>,
     /// The previous rows with each leaver's heir in its place, if any leaver has one.
     pub inherited: Option<Table>,
     /// The ranges that differ from the previous ring by more than an inheritance.
@@ -29,20 +29,20 @@ impl Draft {
         ranges: usize,
         previous: &Document,
     ) -> Self {
-        let seats = spread.seats(members.len());
+        let ranks = spread.ranks(members.len());
         let ids = ids_by_name(&previous.members, members);
-        let seat_of: Vec<Option<Seat>> = ids.iter().map(|id| seats[usize::from((*id)?)]).collect();
+        let rank_of: Vec<Option<Rank>> = ids.iter().map(|id| ranks[usize::from((*id)?)]).collect();
         let nothing = Table::new(1, 0);
         let before = resized(previous.table.as_ref().unwrap_or(&nothing), ranges);
-        let in_seats = |seat_of: &[Option<Seat>]| {
-            before.recast(ranges, before.width(), |id| seat_of[usize::from(id)])
+        let in_ranks = |rank_of: &[Option<Rank>]| {
+            before.recast(ranges, before.width(), |id| rank_of[usize::from(id)])
         };
 
-        let former = in_seats(&seat_of);
+        let former = in_ranks(&rank_of);
         let splits = (ranges / before.ranges()).ilog2();
         let former_leader =
-            |range: usize| seat_of[usize::from(*before.row(range >> splits).first()?)];
-        let former_leaders: Vec<Option<Seat>> = (0..ranges).map(former_leader).collect();
+            |range: usize| rank_of[usize::from(*before.row(range >> splits).first()?)];
+        let former_leaders: Vec<Option<Rank>> = (0..ranges).map(former_leader).collect();
 
         let mut picker = Picker::new(spread);
         let mut table = Table::new(ranges, spread.replicas());
@@ -55,8 +55,8 @@ impl Draft {
         Self {
             table,
             leaders: former_leaders.clone(),
-            inherited: with_heirs(&previous.members, &seat_of, spread, members)
-                .map(|heirs| in_seats(&heirs)),
+            inherited: with_heirs(&previous.members, &rank_of, spread, members)
+                .map(|heirs| in_ranks(&heirs)),
             former,
             former_leaders,
             untouched: !touched.contains(&true),
@@ -69,24 +69,24 @@ impl Draft {
         self.untouched
     }
 
-    pub(super) fn swap(&mut self, range: usize, giver: Seat, taker: Seat) {
+    pub(super) fn swap(&mut self, range: usize, giver: Rank, taker: Rank) {
         self.table
             .row_mut(range)
             .iter_mut()
-            .filter(|seat| **seat == giver)
-            .for_each(|seat| *seat = taker);
+            .filter(|rank| **rank == giver)
+            .for_each(|rank| *rank = taker);
         self.touched[range] = true;
     }
 
     /// A range's leader, or if that has lost its copy, the holder that took its place.
-    pub(super) fn leader(&self, range: usize) -> Seat {
+    pub(super) fn leader(&self, range: usize) -> Rank {
         let row = self.table.row(range);
         self.leaders[range]
             .filter(|leader| row.contains(leader))
             .unwrap_or(row[0])
     }
 
-    pub(super) fn held_leaders(&self) -> impl Iterator<Item = Seat> {
+    pub(super) fn held_leaders(&self) -> impl Iterator<Item = Rank> {
         (0..self.table.ranges()).map(|range| self.leader(range))
     }
 
@@ -103,7 +103,7 @@ impl Draft {
         for range in 0..self.table.ranges() {
             let leader = self.leader(range);
             let row = self.table.row_mut(range);
-            if let Some(slot @ 1..) = row.iter().position(|&seat| seat == leader) {
+            if let Some(slot @ 1..) = row.iter().position(|&rank| rank == leader) {
                 row.swap(0, slot);
                 self.touched[range] = true;
             }
@@ -131,23 +131,23 @@ fn resized(table: &Table, ranges: usize) -> Cow<'_, Table> {
     Cow::Owned(merged)
 }
 
-/// `seat_of`, with leavers paired to the joiners most like them. `None` if there is no such pair.
+/// `rank_of`, with leavers paired to the joiners most like them. `None` if there is no such pair.
 fn with_heirs(
     previous: &[Member],
-    seat_of: &[Option<Seat>],
+    rank_of: &[Option<Rank>],
     spread: &Spread,
     members: &[Member],
-) -> Option<Vec<Option<Seat>>> {
+) -> Option<Vec<Option<Rank>>> {
     let mut taken = vec![false; spread.members.len()];
-    seat_of
+    rank_of
         .iter()
         .flatten()
-        .for_each(|&seat| taken[usize::from(seat)] = true);
+        .for_each(|&rank| taken[usize::from(rank)] = true);
     let member = |id: &MemberId| &members[usize::from(*id)];
-    let mut joiners: Vec<(Seat, &Member)> = (0..).zip(spread.members.iter().map(member)).collect();
-    joiners.retain(|&(seat, _)| !taken[usize::from(seat)]);
+    let mut joiners: Vec<(Rank, &Member)> = (0..).zip(spread.members.iter().map(member)).collect();
+    joiners.retain(|&(rank, _)| !taken[usize::from(rank)]);
 
-    let mut heirs = seat_of.to_vec();
+    let mut heirs = rank_of.to_vec();
     let levels = joiners.first()?.1.path().len();
     // The closest likenesses are paired first, so that a poor match cannot use up a good one's heir.
     for (shared, same_weight) in (0..=levels)
@@ -159,7 +159,7 @@ fn with_heirs(
             .zip(&mut heirs)
             .filter(|(_, heir)| heir.is_none())
         {
-            let alike = |&(_, joiner): &(Seat, &Member)| {
+            let alike = |&(_, joiner): &(Rank, &Member)| {
                 joiner.path().get(..shared) == leaver.path().get(..shared)
                     && (!same_weight || joiner.weight == leaver.weight)
             };
@@ -169,5 +169,5 @@ fn with_heirs(
                 .map(|index| joiners.remove(index).0);
         }
     }
-    (heirs != seat_of).then_some(heirs)
+    (heirs != rank_of).then_some(heirs)
 }

@@ -2,7 +2,7 @@
 
 use super::draft::Draft;
 use crate::placement::shares::Shares;
-use crate::ring::Seat;
+use crate::ring::Rank;
 
 /// How often each member follows each leader, against how often it would in a perfectly mixed ring.
 #[derive(Debug)]
@@ -25,16 +25,16 @@ impl Pairs {
                 Some(std::mem::replace(sum, *sum + share) + share)
             }))
             .collect();
-        let follow_rate = |seat: Seat| {
+        let follow_rate = |rank: Rank| {
             // A member never follows a leader from a domain that holds one replica at most.
-            let domains = spread.ancestry(seat).map(|index| &spread.domains[index]);
+            let domains = spread.ancestry(rank).map(|index| &spread.domains[index]);
             let apart = domains
                 .take_while(|domain| domain.most == 1)
                 .last()
-                .map_or(0..0, |domain| domain.seats.clone());
+                .map_or(0..0, |domain| domain.ranks.clone());
             let out_of_reach =
                 led_before[usize::from(apart.end)] - led_before[usize::from(apart.start)];
-            (copies[usize::from(seat)] - primaries[usize::from(seat)]).max(1e-9)
+            (copies[usize::from(rank)] - primaries[usize::from(rank)]).max(1e-9)
                 / (1.0 - out_of_reach).max(1e-9)
         };
         let mut pairs = Self {
@@ -47,7 +47,7 @@ impl Pairs {
                 .iter()
                 .map(|share| share * draft.table.ranges() as f64)
                 .collect(),
-            follow_rate: (0..copies.len() as Seat).map(follow_rate).collect(),
+            follow_rate: (0..copies.len() as Rank).map(follow_rate).collect(),
         };
         for (row, leader) in draft.table.rows().zip(&draft.leaders) {
             leader
@@ -58,16 +58,16 @@ impl Pairs {
     }
 
     /// Counts a range's holders in, with 1, or out, with -1.
-    pub(super) fn count(&mut self, leader: Seat, holders: &[Seat], by: i32) {
-        for &follower in holders.iter().filter(|&&seat| seat != leader) {
+    pub(super) fn count(&mut self, leader: Rank, holders: &[Rank], by: i32) {
+        for &follower in holders.iter().filter(|&&rank| rank != leader) {
             *self.counts.at(leader, follower) += by;
         }
     }
 
     /// The mean of count over expectation, for a leader with these holders. 1 is even.
-    pub(super) fn crowding(&mut self, leader: Seat, holders: &[Seat]) -> Option<f64> {
+    pub(super) fn crowding(&mut self, leader: Rank, holders: &[Rank]) -> Option<f64> {
         let (mut sum, mut followers) = (0.0, 0.0);
-        for &follower in holders.iter().filter(|&&seat| seat != leader) {
+        for &follower in holders.iter().filter(|&&rank| rank != leader) {
             let expected = self.led[usize::from(leader)] * self.follow_rate[usize::from(follower)];
             sum += f64::from(*self.counts.at(leader, follower)) / expected;
             followers += 1.0;
@@ -94,8 +94,8 @@ pub(super) fn even_out_seconds(draft: &mut Draft, shares: &[f64]) {
             let (margin, factor) = if touched { (1, 1.0 + 1e-9) } else { (3, 1.2) };
             let row = draft.table.row_mut(range);
             for slot in 2..row.len() {
-                let mut load = |seat: Seat, extra: i32| {
-                    f64::from(*seconds.at(row[0], seat) + extra) / shares[usize::from(seat)]
+                let mut load = |rank: Rank, extra: i32| {
+                    f64::from(*seconds.at(row[0], rank) + extra) / shares[usize::from(rank)]
                 };
                 if load(row[slot], margin) * factor < load(row[1], 0) {
                     *seconds.at(row[0], row[1]) -= 1;
@@ -111,18 +111,18 @@ pub(super) fn even_out_seconds(draft: &mut Draft, shares: &[f64]) {
 #[derive(Debug)]
 struct Counts {
     cells: Vec<i32>,
-    seats: usize,
+    ranks: usize,
 }
 
 impl Counts {
-    fn new(seats: usize) -> Self {
+    fn new(ranks: usize) -> Self {
         Self {
-            cells: vec![0; seats * seats],
-            seats,
+            cells: vec![0; ranks * ranks],
+            ranks,
         }
     }
 
-    fn at(&mut self, leader: Seat, follower: Seat) -> &mut i32 {
-        &mut self.cells[usize::from(leader) * self.seats + usize::from(follower)]
+    fn at(&mut self, leader: Rank, follower: Rank) -> &mut i32 {
+        &mut self.cells[usize::from(leader) * self.ranks + usize::from(follower)]
     }
 }

@@ -12,7 +12,7 @@ use std::ops::Range;
 
 use super::ledger::Ledger;
 use super::takers::Dice;
-use crate::ring::{Row, Seat};
+use crate::ring::{Rank, Row};
 
 /// A distance is `cost * MOVE + hops`: cheapest first, and of equally cheap paths the shortest.
 const MOVE: i32 = 1 << 13;
@@ -21,30 +21,30 @@ const UNREACHED: i32 = i32::MAX;
 /// Something that members hold by range and can pass to each other.
 pub(super) trait Market {
     /// A range that the member holds or once held, in the order in which to try them.
-    fn holding(&self, seat: Seat, index: usize) -> Option<usize>;
+    fn holding(&self, rank: Rank, index: usize) -> Option<usize>;
     /// Who could take a range over. `None` if the giver no longer holds it.
-    fn offer(&mut self, range: usize, giver: Seat) -> Option<Offer<'_>>;
-    fn hand_over(&mut self, range: usize, giver: Seat, taker: Seat);
+    fn offer(&mut self, range: usize, giver: Rank) -> Option<Offer<'_>>;
+    fn hand_over(&mut self, range: usize, giver: Rank, taker: Rank);
 }
 
 pub(super) struct Offer<'a> {
-    pub takers: &'a [Range<Seat>],
+    pub takers: &'a [Range<Rank>],
     /// Those on whom the range costs no move.
     pub former: Row,
 }
 
 impl Offer<'_> {
     /// The cost of passing the range to a member that is not one of `former`.
-    fn cost(&self, giver: Seat) -> i32 {
+    fn cost(&self, giver: Rank) -> i32 {
         self.former.contains(&giver).into()
     }
 
     /// The takers to whom passing it costs one less.
-    fn returners(&self) -> impl Iterator<Item = Seat> {
+    fn returners(&self) -> impl Iterator<Item = Rank> {
         self.former
             .iter()
             .copied()
-            .filter(|seat| self.takers.iter().any(|run| run.contains(seat)))
+            .filter(|rank| self.takers.iter().any(|run| run.contains(rank)))
     }
 }
 
@@ -57,9 +57,9 @@ pub(super) struct Prices {
 impl Prices {
     /// Valid when every edge between members costs one move.
     pub(super) fn flat(ledger: &Ledger) -> Self {
-        let seats = (0..ledger.accounts.len() as Seat).map(|seat| ledger.can_take(seat));
+        let ranks = (0..ledger.accounts.len() as Rank).map(|rank| ledger.can_take(rank));
         Self {
-            distances: seats
+            distances: ranks
                 .chain([ledger.overbooked < 0])
                 .map(|takes| i32::from(takes) * MOVE)
                 .collect(),
@@ -75,7 +75,7 @@ impl Prices {
         Self::search_from(market, ledger, |_| true)
     }
 
-    /// Bellman-Ford. A member's edges are merged into one pass over the seats for each cost.
+    /// Bellman-Ford. A member's edges are merged into one pass over the ranks for each cost.
     fn search_from(
         market: &mut impl Market,
         ledger: &Ledger,
@@ -101,13 +101,13 @@ impl Prices {
                     .iter()
                     .enumerate()
                     .filter(|(_, account)| account.quota > account.floor);
-                rounded_up.for_each(|(seat, _)| search.reach(seat, next));
+                rounded_up.for_each(|(rank, _)| search.reach(rank, next));
                 continue;
             };
             if account.quota < account.ceiling {
                 search.reach(rounding, next);
             }
-            let giver = node as Seat;
+            let giver = node as Rank;
             for index in 0.. {
                 let Some(range) = market.holding(giver, index) else {
                     break;
@@ -143,9 +143,9 @@ impl Prices {
         (self.distances[node] != UNREACHED).then(|| self.distances[node].div_euclid(MOVE))
     }
 
-    pub(super) fn rounds_for_free(&self, seat: Seat) -> bool {
-        self.cost(seat.into()).is_some()
-            && self.cost(seat.into()) == self.cost(self.distances.len() - 1)
+    pub(super) fn rounds_for_free(&self, rank: Rank) -> bool {
+        self.cost(rank.into()).is_some()
+            && self.cost(rank.into()) == self.cost(self.distances.len() - 1)
     }
 
     /// What it costs to reach the farthest node that has too little.
@@ -155,13 +155,13 @@ impl Prices {
     }
 
     /// Whether a cheapest path may start at this member.
-    pub(super) fn lets_give(&self, ledger: &Ledger, giver: Seat) -> bool {
+    pub(super) fn lets_give(&self, ledger: &Ledger, giver: Rank) -> bool {
         ledger.of(giver).surplus() > 0
             || (ledger.can_round_down(giver) && self.rounds_for_free(giver))
     }
 
     /// Whether an edge of this cost is a whole cheapest path.
-    pub(super) fn lets_take(&self, ledger: &Ledger, giver: Seat, taker: Seat, cost: i32) -> bool {
+    pub(super) fn lets_take(&self, ledger: &Ledger, giver: Rank, taker: Rank, cost: i32) -> bool {
         (ledger.need(taker) > 0 || (ledger.can_round_up(taker) && self.rounds_for_free(taker)))
             && self
                 .cost(giver.into())
@@ -237,7 +237,7 @@ struct Pusher<'a, M> {
     ledger: &'a mut Ledger,
     distances: &'a [i32],
     /// By distance, the nodes that may still lead somewhere.
-    alive: BTreeSet<(i32, Seat)>,
+    alive: BTreeSet<(i32, Rank)>,
     /// How many of each member's holdings have proved useless.
     tried: Vec<usize>,
     dice: Dice,
@@ -253,40 +253,40 @@ impl<M: Market> Pusher<'_, M> {
         let passed = if node == self.ledger.accounts.len() {
             self.round_someone_down(node)
         } else {
-            self.round_up(node as Seat) || self.give_a_range(node as Seat)
+            self.round_up(node as Rank) || self.give_a_range(node as Rank)
         };
         if !passed {
-            self.alive.remove(&(self.distances[node], node as Seat));
+            self.alive.remove(&(self.distances[node], node as Rank));
         }
         passed
     }
 
-    fn try_rounding(&mut self, seat: Seat, by: i32, then: usize) -> bool {
-        self.ledger.round(seat, by);
+    fn try_rounding(&mut self, rank: Rank, by: i32, then: usize) -> bool {
+        self.ledger.round(rank, by);
         let absorbed = self.absorbs(then);
         if !absorbed {
-            self.ledger.round(seat, -by);
+            self.ledger.round(rank, -by);
         }
         absorbed
     }
 
-    fn round_up(&mut self, seat: Seat) -> bool {
-        let (rounding, account) = (self.ledger.accounts.len(), self.ledger.of(seat));
+    fn round_up(&mut self, rank: Rank) -> bool {
+        let (rounding, account) = (self.ledger.accounts.len(), self.ledger.of(rank));
         account.quota < account.ceiling
             && self
                 .alive
-                .contains(&(self.distances[usize::from(seat)] + 1, rounding as Seat))
-            && self.try_rounding(seat, 1, rounding)
+                .contains(&(self.distances[usize::from(rank)] + 1, rounding as Rank))
+            && self.try_rounding(rank, 1, rounding)
     }
 
     fn round_someone_down(&mut self, rounding: usize) -> bool {
         while self.tried[rounding] < rounding {
-            let seat = self.tried[rounding] as Seat;
+            let rank = self.tried[rounding] as Rank;
             self.tried[rounding] += 1;
-            let account = self.ledger.of(seat);
+            let account = self.ledger.of(rank);
             if account.quota > account.floor
-                && self.alive.contains(&(self.distances[rounding] + 1, seat))
-                && self.try_rounding(seat, -1, seat.into())
+                && self.alive.contains(&(self.distances[rounding] + 1, rank))
+                && self.try_rounding(rank, -1, rank.into())
             {
                 return true;
             }
@@ -294,7 +294,7 @@ impl<M: Market> Pusher<'_, M> {
         false
     }
 
-    fn give_a_range(&mut self, giver: Seat) -> bool {
+    fn give_a_range(&mut self, giver: Rank) -> bool {
         while let Some(range) = self.market.holding(giver, self.tried[usize::from(giver)]) {
             while let Some(taker) = self.next_taker(range, giver) {
                 self.hand_over(range, giver, taker);
@@ -308,14 +308,14 @@ impl<M: Market> Pusher<'_, M> {
         false
     }
 
-    fn next_taker(&mut self, range: usize, giver: Seat) -> Option<Seat> {
+    fn next_taker(&mut self, range: usize, giver: Rank) -> Option<Rank> {
         let offer = self.market.offer(range, giver)?;
         let distance = self.distances[usize::from(giver)] + offer.cost(giver) * MOVE + 1;
         let returner = offer
             .returners()
-            .find(|&seat| self.alive.contains(&(distance - MOVE, seat)));
+            .find(|&rank| self.alive.contains(&(distance - MOVE, rank)));
         // Starting anywhere keeps one taker from getting all of one giver's ranges.
-        let pivot = self.dice.below(self.ledger.accounts.len() as u32) as Seat;
+        let pivot = self.dice.below(self.ledger.accounts.len() as u32) as Rank;
         let after = offer.takers.iter().map(|run| run.start.max(pivot)..run.end);
         let mut runs = after
             .chain(offer.takers.iter().cloned())
@@ -332,7 +332,7 @@ impl<M: Market> Pusher<'_, M> {
         })
     }
 
-    fn hand_over(&mut self, range: usize, giver: Seat, taker: Seat) {
+    fn hand_over(&mut self, range: usize, giver: Rank, taker: Rank) {
         self.market.hand_over(range, giver, taker);
         self.ledger.accounts[usize::from(giver)].held -= 1;
         self.ledger.accounts[usize::from(taker)].held += 1;

@@ -14,7 +14,7 @@ use super::markets::Copies;
 use super::takers::Dice;
 use crate::placement::scrambled;
 use crate::placement::shares::Shares;
-use crate::ring::{Picker, Row, Seat};
+use crate::ring::{Picker, Rank, Row};
 
 /// What moving a primary costs, where the fine for an imbalance is its square.
 const PRIMARY_MOVE: i32 = 16;
@@ -60,8 +60,8 @@ fn moves(draft: &Draft) -> usize {
 fn fewest_moves(shares: &Shares, draft: &Draft) -> usize {
     let kept = draft.former_leaders.iter().flatten().copied();
     let former = Ledger::new(&shares.primaries, draft.table.ranges(), kept);
-    let gains: i32 = (0..former.accounts.len() as Seat)
-        .map(|seat| former.need(seat))
+    let gains: i32 = (0..former.accounts.len() as Rank)
+        .map(|rank| former.need(rank))
         .sum();
     (gains - former.overbooked.min(0)) as usize
 }
@@ -70,9 +70,9 @@ struct Haggle<'a> {
     draft: Draft,
     picker: Picker<'a>,
     dice: Dice,
-    /// By seat. A swap keeps the copies optimal if its cost is the taker's less the giver's.
+    /// By rank. A swap keeps the copies optimal if its cost is the taker's less the giver's.
     potentials: Vec<i32>,
-    by_potential: Vec<(i32, Seat)>,
+    by_potential: Vec<(i32, Rank)>,
     copies: Fines,
     primaries: Fines,
 }
@@ -81,18 +81,18 @@ impl<'a> Haggle<'a> {
     fn new(shares: &'a Shares, mut draft: Draft, copies: &Ledger) -> Self {
         draft.leaders = draft.held_leaders().map(Some).collect();
         let prices = Prices::potentials(&mut Copies::new(&shares.spread, &mut draft), copies);
-        let seats = 0..copies.accounts.len() as Seat;
-        let potential = |seat: Seat| prices.cost(seat.into()).unwrap_or(0);
-        let mut by_potential: Vec<_> = seats.clone().map(|seat| (potential(seat), seat)).collect();
+        let ranks = 0..copies.accounts.len() as Rank;
+        let potential = |rank: Rank| prices.cost(rank.into()).unwrap_or(0);
+        let mut by_potential: Vec<_> = ranks.clone().map(|rank| (potential(rank), rank)).collect();
         by_potential.sort_unstable();
         let primaries = super::held_primaries(shares, &draft);
         Self {
             draft,
             picker: Picker::new(&shares.spread),
             dice: Dice(0),
-            potentials: seats.map(potential).collect(),
+            potentials: ranks.map(potential).collect(),
             by_potential,
-            copies: Fines::new(copies, |seat| prices.rounds_for_free(seat)),
+            copies: Fines::new(copies, |rank| prices.rounds_for_free(rank)),
             primaries: Fines::new(&primaries, |_| true),
         }
     }
@@ -112,14 +112,14 @@ impl<'a> Haggle<'a> {
         let holders: Row = self.draft.table.row(range).iter().copied().collect();
         let former: Row = self.draft.former.row(range).iter().copied().collect();
         let former_leader = self.draft.former_leaders[range];
-        let to_lead = |seat: Seat| {
-            let cost = PRIMARY_MOVE * i32::from(former_leader != Some(seat));
-            (cost + self.primaries.change(seat, 1), seat != leader, seat)
+        let to_lead = |rank: Rank| {
+            let cost = PRIMARY_MOVE * i32::from(former_leader != Some(rank));
+            (cost + self.primaries.change(rank, 1), rank != leader, rank)
         };
-        let cheapest_leader = |without: Option<Seat>| {
-            let staying = holders.iter().filter(|&&seat| Some(seat) != without);
+        let cheapest_leader = |without: Option<Rank>| {
+            let staying = holders.iter().filter(|&&rank| Some(rank) != without);
             staying
-                .map(|&seat| to_lead(seat))
+                .map(|&rank| to_lead(rank))
                 .fold((i32::MAX, true, leader), Ord::min)
         };
 
@@ -127,18 +127,18 @@ impl<'a> Haggle<'a> {
         let mut swap = None;
         for &giver in holders.iter() {
             let level = self.potentials[usize::from(giver)] + i32::from(former.contains(&giver));
-            let is_tight = |seat: &Seat| {
-                self.potentials[usize::from(*seat)] + i32::from(former.contains(seat)) == level
-                    && !holders.contains(seat)
+            let is_tight = |rank: &Rank| {
+                self.potentials[usize::from(*rank)] + i32::from(former.contains(rank)) == level
+                    && !holders.contains(rank)
             };
-            let peers = at_level(&self.by_potential, level, &(0..Seat::MAX));
+            let peers = at_level(&self.by_potential, level, &(0..Rank::MAX));
             if peers.is_empty() && !former.iter().any(is_tight) {
                 continue;
             }
             self.picker
-                .restart(holders.iter().copied().filter(|&seat| seat != giver));
+                .restart(holders.iter().copied().filter(|&rank| rank != giver));
             let returners = former.iter().copied();
-            let returners: Row = returners.filter(|&seat| self.picker.admits(seat)).collect();
+            let returners: Row = returners.filter(|&rank| self.picker.admits(rank)).collect();
             let bidders = self.picker.openings().iter().flat_map(|run| {
                 let peers = at_level(peers, level, run);
                 let (before, after) = peers.split_at(self.dice.below(peers.len() as u32) as usize);
@@ -175,10 +175,10 @@ impl<'a> Haggle<'a> {
     }
 }
 
-/// The part of a sorted list that has this potential and these seats.
-fn at_level<'a>(sorted: &'a [(i32, Seat)], level: i32, seats: &Range<Seat>) -> &'a [(i32, Seat)] {
-    let index = |seat: Seat| sorted.partition_point(|&entry| entry < (level, seat));
-    &sorted[index(seats.start)..index(seats.end)]
+/// The part of a sorted list that has this potential and these ranks.
+fn at_level<'a>(sorted: &'a [(i32, Rank)], level: i32, ranks: &Range<Rank>) -> &'a [(i32, Rank)] {
+    let index = |rank: Rank| sorted.partition_point(|&entry| entry < (level, rank));
+    &sorted[index(ranks.start)..index(ranks.end)]
 }
 
 /// What each member is fined: the square of how far its count and its arrears are out of bounds.
@@ -200,9 +200,9 @@ impl Tally {
 }
 
 impl Fines {
-    fn new(ledger: &Ledger, may_round: impl Fn(Seat) -> bool) -> Self {
-        let tallies = (0..).zip(&ledger.accounts).map(|(seat, account)| {
-            let (least, most) = if may_round(seat) {
+    fn new(ledger: &Ledger, may_round: impl Fn(Rank) -> bool) -> Self {
+        let tallies = (0..).zip(&ledger.accounts).map(|(rank, account)| {
+            let (least, most) = if may_round(rank) {
                 (account.floor, account.ceiling)
             } else {
                 (account.quota, account.quota)
@@ -218,14 +218,14 @@ impl Fines {
     }
 
     /// How a member's fine changes if it holds one more, with 1, or one fewer, with -1.
-    fn change(&self, seat: Seat, by: i32) -> i32 {
-        let tally = &self.0[usize::from(seat)];
+    fn change(&self, rank: Rank, by: i32) -> i32 {
+        let tally = &self.0[usize::from(rank)];
         let (before, after) = (tally.excess(0), tally.excess(by));
         (after - before) * (after + before)
     }
 
-    fn count(&mut self, seat: Seat, by: i32) {
-        self.0[usize::from(seat)].held += by;
+    fn count(&mut self, rank: Rank, by: i32) {
+        self.0[usize::from(rank)].held += by;
     }
 
     fn carry_over(&mut self) {

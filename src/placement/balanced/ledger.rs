@@ -1,7 +1,7 @@
 //! What each member holds against what it should.
 
 use crate::placement::shares::whole_bounds;
-use crate::ring::Seat;
+use crate::ring::Rank;
 
 /// A fair share is rarely whole, so each member has a quota of its floor or its ceiling. Who is
 /// rounded up is not settled in advance: it follows whatever moves the least.
@@ -28,9 +28,9 @@ impl Account {
 }
 
 impl Ledger {
-    pub(super) fn new(shares: &[f64], ranges: usize, holders: impl Iterator<Item = Seat>) -> Self {
+    pub(super) fn new(shares: &[f64], ranges: usize, holders: impl Iterator<Item = Rank>) -> Self {
         let mut held = vec![0; shares.len()];
-        holders.for_each(|seat| held[usize::from(seat)] += 1);
+        holders.for_each(|rank| held[usize::from(rank)] += 1);
         let account = |(share, held): (&f64, i32)| {
             let due = share * ranges as f64;
             let (floor, ceiling) = whole_bounds(due);
@@ -51,15 +51,15 @@ impl Ledger {
     }
 
     /// The same quotas, with other holders.
-    pub(super) fn recounted(&self, holders: impl Iterator<Item = Seat>) -> Self {
+    pub(super) fn recounted(&self, holders: impl Iterator<Item = Rank>) -> Self {
         let mut accounts = self.accounts.clone();
         accounts.iter_mut().for_each(|account| account.held = 0);
-        holders.for_each(|seat| accounts[usize::from(seat)].held += 1);
+        holders.for_each(|rank| accounts[usize::from(rank)].held += 1);
         Self { accounts, ..*self }
     }
 
-    pub(super) fn of(&self, seat: Seat) -> &Account {
-        &self.accounts[usize::from(seat)]
+    pub(super) fn of(&self, rank: Rank) -> &Account {
+        &self.accounts[usize::from(rank)]
     }
 
     pub(super) fn is_balanced(&self) -> bool {
@@ -75,44 +75,44 @@ impl Ledger {
     }
 
     /// How many more a member must take.
-    pub(super) fn need(&self, seat: Seat) -> i32 {
-        (-self.of(seat).surplus()).max(0)
+    pub(super) fn need(&self, rank: Rank) -> i32 {
+        (-self.of(rank).surplus()).max(0)
     }
 
-    pub(super) fn can_round_up(&self, seat: Seat) -> bool {
-        let account = self.of(seat);
+    pub(super) fn can_round_up(&self, rank: Rank) -> bool {
+        let account = self.of(rank);
         self.overbooked < 0 && account.quota < account.ceiling && account.surplus() <= 0
     }
 
-    pub(super) fn can_round_down(&self, seat: Seat) -> bool {
-        let account = self.of(seat);
+    pub(super) fn can_round_down(&self, rank: Rank) -> bool {
+        let account = self.of(rank);
         self.overbooked > 0 && account.quota > account.floor && account.surplus() >= 0
     }
 
-    pub(super) fn can_take(&self, seat: Seat) -> bool {
-        self.need(seat) > 0 || self.can_round_up(seat)
+    pub(super) fn can_take(&self, rank: Rank) -> bool {
+        self.need(rank) > 0 || self.can_round_up(rank)
     }
 
-    pub(super) fn can_give(&self, seat: Seat) -> bool {
-        self.of(seat).surplus() > 0 || self.can_round_down(seat)
+    pub(super) fn can_give(&self, rank: Rank) -> bool {
+        self.of(rank).surplus() > 0 || self.can_round_down(rank)
     }
 
-    pub(super) fn take(&mut self, seat: Seat) {
-        if self.need(seat) == 0 && self.can_round_up(seat) {
-            self.round(seat, 1);
+    pub(super) fn take(&mut self, rank: Rank) {
+        if self.need(rank) == 0 && self.can_round_up(rank) {
+            self.round(rank, 1);
         }
-        self.accounts[usize::from(seat)].held += 1;
+        self.accounts[usize::from(rank)].held += 1;
     }
 
-    pub(super) fn give(&mut self, seat: Seat) {
-        if self.of(seat).surplus() == 0 && self.can_round_down(seat) {
-            self.round(seat, -1);
+    pub(super) fn give(&mut self, rank: Rank) {
+        if self.of(rank).surplus() == 0 && self.can_round_down(rank) {
+            self.round(rank, -1);
         }
-        self.accounts[usize::from(seat)].held -= 1;
+        self.accounts[usize::from(rank)].held -= 1;
     }
 
-    pub(super) fn round(&mut self, seat: Seat, by: i32) {
-        self.accounts[usize::from(seat)].quota += by;
+    pub(super) fn round(&mut self, rank: Rank, by: i32) {
+        self.accounts[usize::from(rank)].quota += by;
         self.overbooked += by;
     }
 }

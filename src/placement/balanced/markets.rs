@@ -5,18 +5,18 @@ use std::ops::Range;
 use super::draft::Draft;
 use super::flow::{Market, Offer};
 use crate::placement::scrambled;
-use crate::ring::{Picker, Seat, Spread};
+use crate::ring::{Picker, Rank, Spread};
 
 /// Each member's ranges. One that it gives away stays listed.
 struct Holdings(Vec<Vec<u32>>);
 
 impl Holdings {
-    fn add(&mut self, seat: Seat, range: usize) {
-        self.0[usize::from(seat)].push(range as u32);
+    fn add(&mut self, rank: Rank, range: usize) {
+        self.0[usize::from(rank)].push(range as u32);
     }
 
-    fn get(&self, seat: Seat, index: usize) -> Option<usize> {
-        self.0[usize::from(seat)]
+    fn get(&self, rank: Rank, index: usize) -> Option<usize> {
+        self.0[usize::from(rank)]
             .get(index)
             .map(|&range| range as usize)
     }
@@ -39,8 +39,8 @@ impl<'a> Copies<'a> {
                     .table
                     .row(range)
                     .iter()
-                    .filter(|&&seat| (draft.leaders[range] == Some(seat)) == leads);
-                holders.for_each(|&seat| holdings.add(seat, range));
+                    .filter(|&&rank| (draft.leaders[range] == Some(rank)) == leads);
+                holders.for_each(|&rank| holdings.add(rank, range));
             }
         }
         Self {
@@ -52,15 +52,15 @@ impl<'a> Copies<'a> {
 }
 
 impl Market for Copies<'_> {
-    fn holding(&self, seat: Seat, index: usize) -> Option<usize> {
-        self.holdings.get(seat, index)
+    fn holding(&self, rank: Rank, index: usize) -> Option<usize> {
+        self.holdings.get(rank, index)
     }
 
-    fn offer(&mut self, range: usize, giver: Seat) -> Option<Offer<'_>> {
+    fn offer(&mut self, range: usize, giver: Rank) -> Option<Offer<'_>> {
         let holders = self.draft.table.row(range);
         holders.contains(&giver).then(|| {
             self.picker
-                .restart(holders.iter().copied().filter(|&seat| seat != giver));
+                .restart(holders.iter().copied().filter(|&rank| rank != giver));
             Offer {
                 takers: self.picker.openings(),
                 former: self.draft.former.row(range).iter().copied().collect(),
@@ -68,7 +68,7 @@ impl Market for Copies<'_> {
         })
     }
 
-    fn hand_over(&mut self, range: usize, giver: Seat, taker: Seat) {
+    fn hand_over(&mut self, range: usize, giver: Rank, taker: Rank) {
         self.draft.swap(range, giver, taker);
         self.holdings.add(taker, range);
     }
@@ -77,13 +77,13 @@ impl Market for Copies<'_> {
 /// The lead can go to any other holder of the range.
 pub(super) struct Primaries<'a> {
     draft: &'a mut Draft,
-    takers: Vec<Range<Seat>>,
+    takers: Vec<Range<Rank>>,
     holdings: Holdings,
 }
 
 impl<'a> Primaries<'a> {
-    pub(super) fn new(draft: &'a mut Draft, seats: usize) -> Self {
-        let mut holdings = Holdings(vec![Vec::new(); seats]);
+    pub(super) fn new(draft: &'a mut Draft, ranks: usize) -> Self {
+        let mut holdings = Holdings(vec![Vec::new(); ranks]);
         scrambled(draft.table.ranges(), 0)
             .for_each(|range| holdings.add(draft.leader(range), range));
         Self {
@@ -95,11 +95,11 @@ impl<'a> Primaries<'a> {
 }
 
 impl Market for Primaries<'_> {
-    fn holding(&self, seat: Seat, index: usize) -> Option<usize> {
-        self.holdings.get(seat, index)
+    fn holding(&self, rank: Rank, index: usize) -> Option<usize> {
+        self.holdings.get(rank, index)
     }
 
-    fn offer(&mut self, range: usize, giver: Seat) -> Option<Offer<'_>> {
+    fn offer(&mut self, range: usize, giver: Rank) -> Option<Offer<'_>> {
         (self.draft.leaders[range] == Some(giver)).then(|| {
             self.takers.clear();
             self.takers.extend(
@@ -107,7 +107,7 @@ impl Market for Primaries<'_> {
                     .table
                     .row(range)
                     .iter()
-                    .map(|&seat| seat..seat + 1),
+                    .map(|&rank| rank..rank + 1),
             );
             Offer {
                 takers: &self.takers,
@@ -116,7 +116,7 @@ impl Market for Primaries<'_> {
         })
     }
 
-    fn hand_over(&mut self, range: usize, _giver: Seat, taker: Seat) {
+    fn hand_over(&mut self, range: usize, _giver: Rank, taker: Rank) {
         self.draft.leaders[range] = Some(taker);
         self.holdings.add(taker, range);
     }

@@ -11,7 +11,7 @@
 //! 4. If that moves too many primaries, other tables that move as few copies are tried ([`haggle`]).
 //! 5. Each range's second replica is chosen to spread its primary's failover ([`failover`]).
 //!
-//! Members are numbered by [`Seat`] throughout, so that a domain is a run of numbers.
+//! Members are numbered by [`Rank`] throughout, so that a domain is a run of numbers.
 
 mod deal;
 mod draft;
@@ -23,7 +23,7 @@ mod markets;
 mod takers;
 
 use super::shares::Shares;
-use crate::ring::{Document, Member, Scheme, Seat, Table};
+use crate::ring::{Document, Member, Rank, Scheme, Table};
 use deal::Dealer;
 use draft::Draft;
 use flow::Prices;
@@ -63,8 +63,8 @@ pub(super) fn place(
     }
     draft
         .table
-        .recast(ranges, draft.table.width(), |seat: Seat| {
-            Some(shares.spread.members[usize::from(seat)])
+        .recast(ranges, draft.table.width(), |rank: Rank| {
+            Some(shares.spread.members[usize::from(rank)])
         })
 }
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::ledger::Ledger;
-use crate::ring::{Seat, mix};
+use crate::ring::{Rank, mix};
 
 /// How many draws a picky caller gets before it is told that nobody suits.
 const ATTEMPTS: usize = 6;
@@ -29,10 +29,10 @@ pub(super) enum Urgency {
 impl Urgency {
     pub(super) const BOTH: [Self; 2] = [Self::Must, Self::May];
 
-    pub(super) fn room(self, ledger: &Ledger, seat: Seat) -> u32 {
+    pub(super) fn room(self, ledger: &Ledger, rank: Rank) -> u32 {
         match self {
-            Self::Must => ledger.need(seat).unsigned_abs(),
-            Self::May => ledger.can_round_up(seat).into(),
+            Self::Must => ledger.need(rank).unsigned_abs(),
+            Self::May => ledger.can_round_up(rank).into(),
         }
     }
 }
@@ -48,8 +48,8 @@ impl Takers {
             let mut urn = Urn {
                 sums: vec![0; ledger.accounts.len() + 1],
             };
-            (0..ledger.accounts.len() as Seat)
-                .for_each(|seat| urn.set(seat, urgency.room(ledger, seat)));
+            (0..ledger.accounts.len() as Rank)
+                .for_each(|rank| urn.set(rank, urgency.room(ledger, rank)));
             urn
         };
         Self {
@@ -63,35 +63,35 @@ impl Takers {
         &mut self,
         urgency: Urgency,
         ledger: &Ledger,
-        runs: &[Range<Seat>],
+        runs: &[Range<Rank>],
         dice: &mut Dice,
-        mut suits: impl FnMut(Seat) -> bool,
-    ) -> Option<Seat> {
+        mut suits: impl FnMut(Rank) -> bool,
+    ) -> Option<Rank> {
         let urn = &mut self.urns[urgency as usize];
         let (mut attempts, mut refused) = (0, None);
         while attempts < ATTEMPTS {
-            let seat = urn.draw(runs, dice)?;
-            let room = urgency.room(ledger, seat);
-            urn.set(seat, room);
-            if room > 0 && refused != Some(seat) && suits(seat) {
-                return Some(seat);
+            let rank = urn.draw(runs, dice)?;
+            let room = urgency.room(ledger, rank);
+            urn.set(rank, room);
+            if room > 0 && refused != Some(rank) && suits(rank) {
+                return Some(rank);
             }
             attempts += usize::from(room > 0);
-            refused = Some(seat);
+            refused = Some(rank);
         }
         None
     }
 }
 
-/// A Fenwick tree of weights by seat.
+/// A Fenwick tree of weights by rank.
 #[derive(Debug)]
 struct Urn {
     sums: Vec<u32>,
 }
 
 impl Urn {
-    fn before(&self, seat: Seat) -> u32 {
-        let (mut index, mut sum) = (usize::from(seat), 0);
+    fn before(&self, rank: Rank) -> u32 {
+        let (mut index, mut sum) = (usize::from(rank), 0);
         while index > 0 {
             sum += self.sums[index];
             index &= index - 1;
@@ -99,20 +99,20 @@ impl Urn {
         sum
     }
 
-    fn weight(&self, run: &Range<Seat>) -> u32 {
+    fn weight(&self, run: &Range<Rank>) -> u32 {
         self.before(run.end) - self.before(run.start)
     }
 
-    fn set(&mut self, seat: Seat, weight: u32) {
-        let change = weight.wrapping_sub(self.weight(&(seat..seat + 1)));
-        let mut index = usize::from(seat) + 1;
+    fn set(&mut self, rank: Rank, weight: u32) {
+        let change = weight.wrapping_sub(self.weight(&(rank..rank + 1)));
+        let mut index = usize::from(rank) + 1;
         while change != 0 && index < self.sums.len() {
             self.sums[index] = self.sums[index].wrapping_add(change);
             index += index & index.wrapping_neg();
         }
     }
 
-    fn draw(&self, runs: &[Range<Seat>], dice: &mut Dice) -> Option<Seat> {
+    fn draw(&self, runs: &[Range<Rank>], dice: &mut Dice) -> Option<Rank> {
         let mut ticket = dice.below(runs.iter().map(|run| self.weight(run)).sum());
         let run = runs.iter().find(|run| {
             ticket
@@ -121,16 +121,16 @@ impl Urn {
                 .is_none()
         })?;
         ticket += self.before(run.start);
-        let mut seat = 0;
+        let mut rank = 0;
         for step in (0..=self.sums.len().ilog2()).rev().map(|bit| 1 << bit) {
             if let Some(rest) = self
                 .sums
-                .get(seat + step)
+                .get(rank + step)
                 .and_then(|&sum| ticket.checked_sub(sum))
             {
-                (seat, ticket) = (seat + step, rest);
+                (rank, ticket) = (rank + step, rest);
             }
         }
-        Some(seat as Seat)
+        Some(rank as Rank)
     }
 }

@@ -209,16 +209,16 @@ fn require_spread_refuses_to_double_up_in_a_zone() {
         ..scheme(3, 16)
     };
     let ring = place(&scheme, &members(6, 3), None);
-    let refusal = try_place(&scheme, &members(6, 2), Some(&ring)).unwrap_err();
+    let error = try_place(&scheme, &members(6, 2), Some(&ring)).unwrap_err();
     assert!(
         matches!(
-            refusal,
-            Refusal::SpreadImpossible {
+            error,
+            PlanError::SpreadImpossible {
                 replicas: 3,
                 domains: 2
             }
         ),
-        "{refusal}"
+        "{error}"
     );
 }
 
@@ -348,8 +348,8 @@ fn two_thousand_pods_fit_one_config_map_at_any_replication_factor() {
         assert!(ring.document().to_json().len() < CONFIG_MAP_BYTES);
         assert_balanced(&ring);
     }
-    let refusal = try_place(&scheme(1, 256), &pods(2001, 8), None).unwrap_err();
-    assert!(matches!(refusal, Refusal::TooManyMembers(2001)));
+    let error = try_place(&scheme(1, 256), &pods(2001, 8), None).unwrap_err();
+    assert!(matches!(error, PlanError::TooManyMembers(2001)));
 }
 
 #[test]

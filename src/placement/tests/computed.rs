@@ -89,12 +89,12 @@ fn jump_only_changes_at_its_end() {
     let mut gapped = members(5, 1);
     gapped.remove(2);
     assert!(
-        matches!(try_place(&scheme, &gapped, Some(&ring)), Err(Refusal::JumpOrder(name)) if name == "m-2")
+        matches!(try_place(&scheme, &gapped, Some(&ring)), Err(PlanError::JumpOrder(name)) if name == "m-2")
     );
     let mut weighted = members(5, 1);
     weighted[1].weight = 2.0;
     assert!(
-        matches!(try_place(&scheme, &weighted, Some(&ring)), Err(Refusal::JumpWeight(name)) if name == "m-1")
+        matches!(try_place(&scheme, &weighted, Some(&ring)), Err(PlanError::JumpWeight(name)) if name == "m-1")
     );
 }
 
@@ -102,6 +102,6 @@ fn jump_only_changes_at_its_end() {
 fn too_many_points_are_refused_before_any_is_hashed() {
     let mut members = members(2, 1);
     members[0].weight = 1e9;
-    let refusal = try_place(&computed(Algorithm::Classic, 1), &members, None).unwrap_err();
-    assert_eq!(refusal.reason(), "RingTooLarge");
+    let error = try_place(&computed(Algorithm::Classic, 1), &members, None).unwrap_err();
+    assert_eq!(error.reason(), "RingTooLarge");
 }

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 
-use super::{Refusal, Request};
+use super::{PlanError, Request};
 use crate::report::Report;
 use crate::ring::{Algorithm, Dialect, Document, Member, MemberId, Policy, Ring, Scheme, Table};
 
@@ -57,7 +57,7 @@ fn try_place(
     scheme: &Scheme,
     members: &[Member],
     previous: Option<&Ring>,
-) -> Result<Ring, Refusal> {
+) -> Result<Ring, PlanError> {
     let empty = Ring::new(Document::empty("test", scheme.clone()))?;
     super::settle(request(scheme, members), previous.unwrap_or(&empty))
 }

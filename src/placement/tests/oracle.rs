@@ -26,20 +26,20 @@ pub(super) fn fewest_copies(old: &Ring, new: &Ring) -> usize {
     moves as usize
 }
 
-/// The flow's dual: by seat, a price on holding a copy at which every range of the new ring has its
+/// The flow's dual: by rank, a price on holding a copy at which every range of the new ring has its
 /// cheapest holders. Panics unless the new ring moves the fewest copies, as no such prices exist.
 pub(super) fn copy_prices(old: &Ring, new: &Ring) -> Vec<i64> {
     let (mut graph, spread) = graph_of(old, new);
     for (range, row) in table(new).rows().enumerate() {
-        for (seat, _) in (0..)
+        for (rank, _) in (0..)
             .zip(&spread.members)
             .filter(|(_, id)| row.contains(id))
         {
             let domains = spread
-                .ancestry(seat)
+                .ancestry(rank)
                 .map(|domain| node(&spread, range, domain));
             let mut head = SINK;
-            for tail in [FIRST_MEMBER + usize::from(seat)]
+            for tail in [FIRST_MEMBER + usize::from(rank)]
                 .into_iter()
                 .chain(domains)
                 .chain([SOURCE])
@@ -67,9 +67,9 @@ fn graph_of(old: &Ring, new: &Ring) -> (Graph, Spread) {
     let ranges = table(new).ranges();
     let mut graph = Graph::new(node(&spread, ranges, 0));
 
-    for (seat, share) in copies.iter().enumerate() {
+    for (rank, share) in copies.iter().enumerate() {
         let (floor, ceiling) = whole_bounds(share * ranges as f64);
-        graph.bounded(FIRST_MEMBER + seat, SINK, floor.into(), ceiling.into());
+        graph.bounded(FIRST_MEMBER + rank, SINK, floor.into(), ceiling.into());
     }
     for range in 0..ranges {
         let node = |domain: usize| node(&spread, range, domain);
@@ -85,9 +85,9 @@ fn graph_of(old: &Ring, new: &Ring) -> (Graph, Spread) {
                 );
             }
             if domain.children.is_empty() {
-                let seat = usize::from(domain.seats.start);
-                let is_new = !held_by.contains(&new.member(spread.members[seat]).name.as_str());
-                graph.edge(node(index), FIRST_MEMBER + seat, 1, is_new.into());
+                let rank = usize::from(domain.ranks.start);
+                let is_new = !held_by.contains(&new.member(spread.members[rank]).name.as_str());
+                graph.edge(node(index), FIRST_MEMBER + rank, 1, is_new.into());
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use std::task::{Poll, Waker};
 
-use super::link::Landing;
+use super::link::Completion;
 use super::pipeline::{Pause, Pipeline};
 use super::pool::Pool;
 use super::protocol::Protocol;
@@ -48,8 +48,8 @@ impl<P: Protocol> Client<P> {
         self.woken = true;
     }
 
-    pub(crate) fn land(&mut self, landing: Landing, pool: &mut Pool<P>) {
-        self.pipeline.land(landing, self.outbox.len(), pool);
+    pub(crate) fn complete(&mut self, completion: Completion, pool: &mut Pool<P>) {
+        self.pipeline.complete(completion, self.outbox.len(), pool);
     }
 
     /// Does all that can be done without waiting. Ready when the connection should close: while

@@ -7,10 +7,10 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::framing::{Message, Scanner};
-use super::protocol::{Protocol, Proxy, Unwelcome};
+use super::protocol::{HandshakeError, Protocol, Proxy};
 use crate::net::{Address, Socket};
 
-const LONGEST_WELCOME: usize = 16 << 10;
+const MAX_HANDSHAKE_REPLY: usize = 16 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum DialError {
@@ -21,7 +21,7 @@ pub(crate) enum DialError {
     #[error("the password is missing or wrong, or its user may not connect")]
     Credentials,
     #[error("{0}")]
-    Unwelcome(String),
+    Rejected(String),
 }
 
 pub(crate) async fn dial<P: Protocol>(
@@ -37,15 +37,15 @@ pub(crate) async fn dial<P: Protocol>(
         let address = Address::parse(&address, P::DEFAULT_PORT)
             .ok_or_else(|| io::Error::other("its address is not HOST:PORT"))?;
         let mut stream = address.connect().await?;
-        let welcome = greet(&mut stream, P::greeting(&proxy.settings, dialect)).await?;
-        let foreign = || Unwelcome::Other(format!("it does not speak {}", P::NAME));
-        match welcome
+        let reply = shake_hands(&mut stream, P::handshake(&proxy.settings, dialect)).await?;
+        let foreign = || HandshakeError::Other(format!("it does not speak {}", P::NAME));
+        match reply
             .ok_or_else(foreign)
-            .and_then(|reply| P::check_greeting(&reply))
+            .and_then(|reply| P::check_handshake(&reply))
         {
             Ok(()) => Ok(stream),
-            Err(Unwelcome::Credentials) => Err(DialError::Credentials),
-            Err(Unwelcome::Other(cause)) => Err(DialError::Unwelcome(cause)),
+            Err(HandshakeError::Credentials) => Err(DialError::Credentials),
+            Err(HandshakeError::Other(cause)) => Err(DialError::Rejected(cause)),
         }
     };
     tokio::time::timeout(proxy.policy.timeout, attempt)
@@ -54,18 +54,18 @@ pub(crate) async fn dial<P: Protocol>(
 }
 
 /// The server's reply, or `None` if what it sends is not one.
-async fn greet(
+async fn shake_hands(
     stream: &mut Socket,
-    greeting: Message<impl Scanner>,
+    handshake: Message<impl Scanner>,
 ) -> io::Result<Option<Vec<u8>>> {
-    stream.write_all(&greeting.bytes).await?;
+    stream.write_all(&handshake.bytes).await?;
     let mut reply = Vec::with_capacity(256);
-    while reply.len() < LONGEST_WELCOME {
+    while reply.len() < MAX_HANDSHAKE_REPLY {
         if stream.read_buf(&mut reply).await? == 0 {
             return Err(io::Error::other("the server closed the connection"));
         }
-        match { greeting.scanner }.scan(&reply) {
-            Ok(scanned) if scanned.verdict.is_none() => {}
+        match { handshake.scanner }.scan(&reply) {
+            Ok(scanned) if scanned.status.is_none() => {}
             Ok(scanned) if scanned.consumed == reply.len() => return Ok(Some(reply)),
             _ => break,
         }

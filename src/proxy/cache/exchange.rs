@@ -6,7 +6,7 @@
 use bytes::Bytes;
 
 use super::failure::Failure;
-use super::framing::{Message, Verdict};
+use super::framing::{Message, Status};
 use super::route::Route;
 use crate::ring::MemberId;
 
@@ -29,15 +29,18 @@ pub(crate) enum Access<S> {
 /// What came back from one server.
 #[derive(Debug)]
 pub(crate) struct Answer {
-    pub verdict: Verdict,
+    pub status: Status,
     /// `None` if it was too large to keep.
     pub body: Option<Bytes>,
 }
 
 /// Queues a message for the member in a slot of the route, or says at once why it cannot.
-pub(crate) trait Post<S>: FnMut(u8, MemberId, &Message<S>) -> Result<(), Failure> {}
+pub(crate) trait Enqueue<S>:
+    FnMut(u8, MemberId, &Message<S>) -> Result<(), Failure>
+{
+}
 
-impl<S, F: FnMut(u8, MemberId, &Message<S>) -> Result<(), Failure>> Post<S> for F {}
+impl<S, F: FnMut(u8, MemberId, &Message<S>) -> Result<(), Failure>> Enqueue<S> for F {}
 
 pub(crate) struct Exchange<S> {
     route: Route,
@@ -73,50 +76,50 @@ impl<S> Exchange<S> {
         }
     }
 
-    pub(crate) fn start(&mut self, post: &mut impl Post<S>) {
+    pub(crate) fn start(&mut self, enqueue: &mut impl Enqueue<S>) {
         match self.access {
-            Access::Read | Access::LeaderFirst(_) => self.ask_leader(post),
-            Access::Write => (0..self.route.writers).for_each(|slot| self.ask(slot, post)),
+            Access::Read | Access::LeaderFirst(_) => self.ask_leader(enqueue),
+            Access::Write => (0..self.route.writers).for_each(|slot| self.ask(slot, enqueue)),
         }
         self.decide();
     }
 
-    /// Takes the result of a message that was posted to `slot`.
-    pub(crate) fn land(
+    /// Takes the result of a message that was queued to `slot`.
+    pub(crate) fn complete(
         &mut self,
         slot: u8,
         result: Result<Answer, Failure>,
-        post: &mut impl Post<S>,
+        enqueue: &mut impl Enqueue<S>,
     ) {
         self.awaited -= 1;
         match result {
-            Ok(answer) => self.accept(slot, answer, post),
+            Ok(answer) => self.accept(slot, answer, enqueue),
             Err(failure) => {
                 self.fail(slot, failure);
                 // A write that may have happened is not tried again elsewhere.
                 if matches!(self.access, Access::Read) {
-                    self.ask_leader(post);
+                    self.ask_leader(enqueue);
                 }
             }
         }
         self.decide();
     }
 
-    fn ask_leader(&mut self, post: &mut impl Post<S>) {
+    fn ask_leader(&mut self, enqueue: &mut impl Enqueue<S>) {
         while self.awaited == 0 && self.leader() < self.route.readers {
-            self.ask(self.leader(), post);
+            self.ask(self.leader(), enqueue);
         }
     }
 
-    fn ask(&mut self, slot: u8, post: &mut impl Post<S>) {
-        match post(slot, self.route.member(slot), &self.message) {
+    fn ask(&mut self, slot: u8, enqueue: &mut impl Enqueue<S>) {
+        match enqueue(slot, self.route.member(slot), &self.message) {
             Ok(()) => self.awaited += 1,
             Err(failure) => self.fail(slot, failure),
         }
     }
 
-    fn accept(&mut self, slot: u8, answer: Answer, post: &mut impl Post<S>) {
-        self.acknowledged += u8::from(answer.verdict == Verdict::Served);
+    fn accept(&mut self, slot: u8, answer: Answer, enqueue: &mut impl Enqueue<S>) {
+        self.acknowledged += u8::from(answer.status == Status::Served);
         if let Access::LeaderFirst(replay) = self.access {
             match answer
                 .body
@@ -125,7 +128,7 @@ impl<S> Exchange<S> {
             {
                 Some(message) => {
                     (self.access, self.message) = (Access::Write, message);
-                    (slot + 1..self.route.writers).for_each(|follower| self.ask(follower, post));
+                    (slot + 1..self.route.writers).for_each(|follower| self.ask(follower, enqueue));
                 }
                 // Nothing changed, so there is nothing to acknowledge.
                 None => self.access = Access::Read,
@@ -176,7 +179,7 @@ impl<S> Exchange<S> {
         };
         let (acknowledged, needed) = (self.acknowledged, self.route.needed);
         // The leader's own refusal says more than a count would.
-        if self.is_write() && answer.verdict == Verdict::Served && acknowledged < needed {
+        if self.is_write() && answer.status == Status::Served && acknowledged < needed {
             return Err(Failure::TooFewReplicas {
                 acknowledged,
                 needed,
@@ -232,7 +235,7 @@ mod tests {
     struct Trial {
         exchange: Exchange<()>,
         down: &'static [MemberId],
-        posted: Vec<(MemberId, Bytes)>,
+        queued: Vec<(MemberId, Bytes)>,
     }
 
     fn route(readers: usize, writers: MemberId, needed: u8) -> Route {
@@ -248,60 +251,60 @@ mod tests {
         }
     }
 
-    fn poster(down: &[MemberId], posted: &mut Vec<(MemberId, Bytes)>) -> impl Post<()> {
+    fn enqueuer(down: &[MemberId], queued: &mut Vec<(MemberId, Bytes)>) -> impl Enqueue<()> {
         move |_, member, message: &Message<()>| {
             if down.contains(&member) {
                 return Err(Failure::Down(member.to_string().into()));
             }
-            posted.push((member, message.bytes.clone()));
+            queued.push((member, message.bytes.clone()));
             Ok(())
         }
     }
 
     impl Trial {
         fn start(route: Route, access: Access<()>, down: &'static [MemberId]) -> Self {
-            let (mut exchange, mut posted) =
+            let (mut exchange, mut queued) =
                 (Exchange::new(route, access, message("ask")), Vec::new());
-            exchange.start(&mut poster(down, &mut posted));
+            exchange.start(&mut enqueuer(down, &mut queued));
             Self {
                 exchange,
                 down,
-                posted,
+                queued,
             }
         }
 
-        fn land(&mut self, slot: u8, result: Result<Answer, Failure>) -> bool {
+        fn complete(&mut self, slot: u8, result: Result<Answer, Failure>) -> bool {
             self.exchange
-                .land(slot, result, &mut poster(self.down, &mut self.posted));
+                .complete(slot, result, &mut enqueuer(self.down, &mut self.queued));
             self.exchange.is_decided()
         }
 
         fn answer(&mut self, slot: u8, text: &'static str) -> bool {
-            self.land(
+            self.complete(
                 slot,
                 Ok(Answer {
-                    verdict: Verdict::Served,
+                    status: Status::Served,
                     body: Some(text.into()),
                 }),
             )
         }
 
         fn decline(&mut self, slot: u8) -> bool {
-            self.land(
+            self.complete(
                 slot,
                 Ok(Answer {
-                    verdict: Verdict::Declined,
+                    status: Status::Declined,
                     body: Some("full".into()),
                 }),
             )
         }
 
         fn time_out(&mut self, slot: u8) -> bool {
-            self.land(slot, Err(Failure::Timeout(slot.to_string().into())))
+            self.complete(slot, Err(Failure::Timeout(slot.to_string().into())))
         }
 
         fn asked(&self) -> Vec<MemberId> {
-            self.posted.iter().map(|(member, _)| *member).collect()
+            self.queued.iter().map(|(member, _)| *member).collect()
         }
     }
 
@@ -391,7 +394,7 @@ mod tests {
         let mut trial = Trial::start(route(3, 4, 3), COPY_IF_STORED, &[0]);
         assert!(!trial.answer(1, "stored"));
         assert_eq!(
-            trial.posted,
+            trial.queued,
             [(1, "ask".into()), (2, "copy".into()), (3, "copy".into())]
         );
         assert!(!trial.answer(3, "copied"));

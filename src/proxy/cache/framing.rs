@@ -19,12 +19,12 @@ pub(crate) trait Scanner: Copy + Send + 'static {
 pub(crate) struct Scanned {
     pub consumed: usize,
     /// `None` until the reply is complete.
-    pub verdict: Option<Verdict>,
+    pub status: Option<Status>,
 }
 
 /// What a reply says about the server that gave it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Verdict {
+pub(crate) enum Status {
     /// It ran the command. That includes a miss, and errors that are the command's own fault.
     #[default]
     Served,

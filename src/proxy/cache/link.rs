@@ -16,7 +16,7 @@ use tokio::time::Instant;
 use super::dial::{DialError, dial};
 use super::exchange::Answer;
 use super::failure::Failure;
-use super::framing::{Message, OutOfStep, Scanner, Verdict};
+use super::framing::{Message, OutOfStep, Scanner, Status};
 use super::protocol::{Protocol, Proxy};
 use crate::net::{Inbox, Outbox, Socket};
 use crate::process::backoff::Backoff;
@@ -37,7 +37,7 @@ pub(crate) struct Ticket {
 }
 
 /// Every ticket that a link accepts comes back in exactly one of these.
-pub(crate) type Landing = (Ticket, Result<Answer, Failure>);
+pub(crate) type Completion = (Ticket, Result<Answer, Failure>);
 
 /// What a link connects to.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -100,7 +100,7 @@ impl<P: Protocol> Link<P> {
     }
 
     /// Queues a message until the next [`flush`](Self::flush).
-    pub(crate) fn post(
+    pub(crate) fn enqueue(
         &mut self,
         message: &Message<P::Scanner>,
         ticket: Ticket,
@@ -128,13 +128,13 @@ impl<P: Protocol> Link<P> {
         self.calls.is_empty()
     }
 
-    pub(crate) fn flush(&mut self, landings: &mut Vec<Landing>) {
+    pub(crate) fn flush(&mut self, completions: &mut Vec<Completion>) {
         let Connection::Open(stream) = &mut self.connection else {
             return;
         };
         let before = self.outbox.sent();
         if let Err(error) = self.outbox.flush(stream, &self.waker) {
-            return self.disconnect(&error, landings);
+            return self.disconnect(&error, completions);
         }
         // Later messages do not count: the kernel accepts them even for a server that is hung.
         if self.outbox.sent() > before && self.calls.front().is_some_and(|call| call.end > before) {
@@ -143,11 +143,11 @@ impl<P: Protocol> Link<P> {
     }
 
     /// Does what its waker was woken for, short of writing.
-    pub(crate) fn drive(&mut self, landings: &mut Vec<Landing>) {
+    pub(crate) fn drive(&mut self, completions: &mut Vec<Completion>) {
         if let Connection::Dialing(dialing) = &mut self.connection {
             match dialing.as_mut().poll(&mut Context::from_waker(&self.waker)) {
                 Poll::Pending => {}
-                Poll::Ready(Err(error)) => self.fail_dial(&error, landings),
+                Poll::Ready(Err(error)) => self.fail_dial(&error, completions),
                 Poll::Ready(Ok(stream)) => {
                     self.connection = Connection::Open(stream);
                     self.progress = Instant::now();
@@ -160,19 +160,19 @@ impl<P: Protocol> Link<P> {
         };
         match self.inbox.fill(stream, &self.waker) {
             Poll::Pending => {}
-            Poll::Ready(Err(error)) => self.disconnect(&error, landings),
-            Poll::Ready(Ok(0)) => self.disconnect(&"the server closed it", landings),
-            Poll::Ready(Ok(_)) => match self.take_replies(landings) {
+            Poll::Ready(Err(error)) => self.disconnect(&error, completions),
+            Poll::Ready(Ok(0)) => self.disconnect(&"the server closed it", completions),
+            Poll::Ready(Ok(_)) => match self.take_replies(completions) {
                 Ok(()) if self.calls.is_empty() => self.recover(),
                 Ok(()) => self.progress = Instant::now(),
                 Err(OutOfStep) => {
-                    self.disconnect(&"its replies do not match the requests", landings)
+                    self.disconnect(&"its replies do not match the requests", completions)
                 }
             },
         }
     }
 
-    fn take_replies(&mut self, landings: &mut Vec<Landing>) -> Result<(), OutOfStep> {
+    fn take_replies(&mut self, completions: &mut Vec<Completion>) -> Result<(), OutOfStep> {
         let (received, max_size) = (&mut self.inbox.bytes, self.proxy.policy.max_size);
         while !received.is_empty() {
             let call = self.calls.front_mut().ok_or(OutOfStep)?;
@@ -183,7 +183,7 @@ impl<P: Protocol> Link<P> {
             if self.discarding {
                 received.advance(std::mem::take(&mut self.scanned));
             }
-            let Some(verdict) = scanned.verdict else {
+            let Some(status) = scanned.status else {
                 let endless_line = received.len() - self.scanned > max_size;
                 return if endless_line { Err(OutOfStep) } else { Ok(()) };
             };
@@ -191,11 +191,11 @@ impl<P: Protocol> Link<P> {
                 .split_to(std::mem::take(&mut self.scanned))
                 .freeze();
             let body = (!std::mem::take(&mut self.discarding)).then_some(reply);
-            let result = match verdict {
-                Verdict::NotReady => Err(Failure::NotReady(self.endpoint.member.clone())),
-                _ => Ok(Answer { verdict, body }),
+            let result = match status {
+                Status::NotReady => Err(Failure::NotReady(self.endpoint.member.clone())),
+                _ => Ok(Answer { status, body }),
             };
-            landings.extend(call.ticket.map(|ticket| (ticket, result)));
+            completions.extend(call.ticket.map(|ticket| (ticket, result)));
             self.calls.pop_front();
         }
         self.inbox.shrink();
@@ -214,13 +214,13 @@ impl<P: Protocol> Link<P> {
     }
 
     /// Acts on a deadline that has passed.
-    pub(crate) fn time_out(&mut self, landings: &mut Vec<Landing>) {
+    pub(crate) fn time_out(&mut self, completions: &mut Vec<Completion>) {
         if self.trouble.is_some() {
             self.close();
             return self.dial(Duration::ZERO);
         }
         let failure = Failure::Timeout(self.endpoint.member.clone());
-        self.fail_calls(&failure, landings);
+        self.fail_calls(&failure, completions);
         self.enter_trouble(failure, &DialError::Timeout);
     }
 
@@ -233,14 +233,14 @@ impl<P: Protocol> Link<P> {
         self.waker.wake_by_ref();
     }
 
-    fn fail_dial(&mut self, error: &DialError, landings: &mut Vec<Landing>) {
+    fn fail_dial(&mut self, error: &DialError, completions: &mut Vec<Completion>) {
         let member = self.endpoint.member.clone();
         let failure = match error {
             DialError::Timeout => Failure::Timeout(member),
             DialError::Credentials => Failure::Unauthorized(member),
-            DialError::Io(_) | DialError::Unwelcome(_) => Failure::Unreachable(member),
+            DialError::Io(_) | DialError::Rejected(_) => Failure::Unreachable(member),
         };
-        self.fail_calls(&failure, landings);
+        self.fail_calls(&failure, completions);
         self.close();
         self.enter_trouble(failure, error);
         let delay = self.backoff.next_wait() / REDIAL_SPEEDUP;
@@ -248,7 +248,7 @@ impl<P: Protocol> Link<P> {
     }
 
     /// Servers close connections when they restart or find them idle, so this is not yet trouble.
-    fn disconnect(&mut self, cause: &dyn Display, landings: &mut Vec<Landing>) {
+    fn disconnect(&mut self, cause: &dyn Display, completions: &mut Vec<Completion>) {
         if !self.calls.is_empty() {
             let (
                 Endpoint {
@@ -260,7 +260,7 @@ impl<P: Protocol> Link<P> {
         }
         self.fail_calls(
             &Failure::Disconnected(self.endpoint.member.clone()),
-            landings,
+            completions,
         );
         self.close();
         if self.trouble.is_some() {
@@ -268,9 +268,9 @@ impl<P: Protocol> Link<P> {
         }
     }
 
-    fn fail_calls(&mut self, failure: &Failure, landings: &mut Vec<Landing>) {
+    fn fail_calls(&mut self, failure: &Failure, completions: &mut Vec<Completion>) {
         let tickets = self.calls.iter_mut().filter_map(|call| call.ticket.take());
-        landings.extend(tickets.map(|ticket| (ticket, Err(failure.clone()))));
+        completions.extend(tickets.map(|ticket| (ticket, Err(failure.clone()))));
     }
 
     fn close(&mut self) {

@@ -11,9 +11,9 @@ use bytes::BytesMut;
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
-use super::exchange::{Exchange, Outcome, Post};
+use super::exchange::{Enqueue, Exchange, Outcome};
 use super::framing::Message;
-use super::link::{Landing, Ticket};
+use super::link::{Completion, Ticket};
 use super::metrics::Metrics;
 use super::pool::{Pool, View};
 use super::protocol::{Protocol, Request};
@@ -26,7 +26,7 @@ const WINDOW_BYTES: usize = 4 << 20;
 /// What a reply is expected to weigh before any has been seen.
 const FIRST_GUESS: usize = WINDOW_BYTES / 16;
 /// An idle client keeps room for this many, so that one burst does not cost memory for ever.
-const FLIGHTS_KEPT: usize = 32;
+const PENDING_KEPT: usize = 32;
 const READ_BUCKETS: usize = 256;
 
 pub(crate) struct Pipeline<P: Protocol> {
@@ -39,12 +39,12 @@ pub(crate) struct Pipeline<P: Protocol> {
     staged: Option<Request<P>>,
     /// A request stays here after its reply, until its slowest replica has answered too. That is
     /// what keeps a client from outrunning a slow replica.
-    flights: VecDeque<Flight<P>>,
-    /// The number of the first flight.
+    pending: VecDeque<Pending<P>>,
+    /// The number of the first request.
     first: u64,
-    /// The number of the first flight that has had no reply.
+    /// The number of the first request that has had no reply.
     unanswered: u64,
-    /// No request may start until the flights before this number are answered.
+    /// No request may start until the requests before this number are answered.
     barrier: u64,
     /// The same, for writes to the keys of each bucket. Empty until a read could fail over.
     read_barriers: Vec<u64>,
@@ -56,7 +56,7 @@ pub(crate) struct Pipeline<P: Protocol> {
     ended: bool,
 }
 
-struct Flight<P: Protocol> {
+struct Pending<P: Protocol> {
     exchanges: SmallVec<[Exchange<P::Scanner>; 1]>,
     reply: Option<P::Reply>,
     request_bytes: usize,
@@ -84,7 +84,7 @@ impl<P: Protocol> Pipeline<P> {
             view: None,
             dialect: 0,
             staged: None,
-            flights: VecDeque::new(),
+            pending: VecDeque::new(),
             first: 0,
             unanswered: 0,
             barrier: 0,
@@ -97,7 +97,7 @@ impl<P: Protocol> Pipeline<P> {
     }
 
     pub(crate) fn is_idle(&self) -> bool {
-        self.flights.is_empty() && self.staged.is_none()
+        self.pending.is_empty() && self.staged.is_none()
     }
 
     /// Writes the replies that are due and starts the requests that can be.
@@ -123,13 +123,13 @@ impl<P: Protocol> Pipeline<P> {
         }
         if self.is_idle() {
             self.view = None;
-            self.flights.shrink_to(FLIGHTS_KEPT);
+            self.pending.shrink_to(PENDING_KEPT);
         }
         pause
     }
 
     fn next_number(&self) -> u64 {
-        self.first + self.flights.len() as u64
+        self.first + self.pending.len() as u64
     }
 
     /// Starts one more request.
@@ -164,9 +164,9 @@ impl<P: Protocol> Pipeline<P> {
     }
 
     fn is_full(&self) -> bool {
-        self.flights.len() >= MOST_REQUESTS
+        self.pending.len() >= MOST_REQUESTS
             || self.request_bytes >= WINDOW_BYTES
-            || self.flights.len().saturating_mul(self.expected_reply) >= WINDOW_BYTES
+            || self.pending.len().saturating_mul(self.expected_reply) >= WINDOW_BYTES
     }
 
     fn plan(&mut self, input: &mut BytesMut, pool: &Pool<P>) -> Result<Request<P>, Pause> {
@@ -176,7 +176,7 @@ impl<P: Protocol> Pipeline<P> {
             .is_none_or(|view| !Arc::ptr_eq(view, pool.view()))
         {
             // A new ring may send a key down other links, past what is queued on the old ones.
-            if !self.flights.is_empty() {
+            if !self.pending.is_empty() {
                 return Err(Pause::Servers);
             }
             self.view = Some(pool.view().clone());
@@ -192,7 +192,7 @@ impl<P: Protocol> Pipeline<P> {
             return false;
         };
         // Each dialect has its own links.
-        let changes_links = request.dialect != self.dialect && !self.flights.is_empty();
+        let changes_links = request.dialect != self.dialect && !self.pending.is_empty();
         // A write that the leader decides reaches the other replicas late.
         let follows_late_write = self.unanswered < self.barrier;
         // So does a read that fails over, and it must not find a later write there.
@@ -240,13 +240,13 @@ impl<P: Protocol> Pipeline<P> {
                     exchange: index,
                     slot: 0,
                 };
-                exchange.start(&mut poster(pool, view, dialect, ticket));
+                exchange.start(&mut enqueuer(pool, view, dialect, ticket));
                 request_bytes += exchange.message_bytes();
             }
         }
         self.request_bytes += request_bytes;
         let timed = !exchanges.is_empty() && pool.sampler.is_due();
-        self.flights.push_back(Flight {
+        self.pending.push_back(Pending {
             exchanges,
             reply: Some(reply),
             request_bytes,
@@ -255,14 +255,14 @@ impl<P: Protocol> Pipeline<P> {
     }
 
     /// Takes a server's reply, or its failure. `backlog` is what the client has yet to read.
-    pub(crate) fn land(
+    pub(crate) fn complete(
         &mut self,
-        (ticket, mut result): Landing,
+        (ticket, mut result): Completion,
         backlog: usize,
         pool: &mut Pool<P>,
     ) {
-        let flight = self.flights.get_mut((ticket.request - self.first) as usize);
-        let (Some(flight), Some(view)) = (flight, &self.view) else {
+        let pending = self.pending.get_mut((ticket.request - self.first) as usize);
+        let (Some(pending), Some(view)) = (pending, &self.view) else {
             return;
         };
         // The window goes by a guess. This is the bound for when the guess is far too low.
@@ -271,32 +271,32 @@ impl<P: Protocol> Pipeline<P> {
                 .saturating_sub(self.held_bytes + backlog);
             answer.body.take_if(|body| body.len() > room);
         }
-        let exchange = &mut flight.exchanges[ticket.exchange as usize];
+        let exchange = &mut pending.exchanges[ticket.exchange as usize];
         self.held_bytes -= exchange.held_bytes();
-        exchange.land(
+        exchange.complete(
             ticket.slot,
             result,
-            &mut poster(pool, view, self.dialect, ticket),
+            &mut enqueuer(pool, view, self.dialect, ticket),
         );
         self.held_bytes += exchange.held_bytes();
     }
 
     fn answer(&mut self, output: &mut Outbox, metrics: &Metrics) {
-        while let Some(flight) = self
-            .flights
+        while let Some(pending) = self
+            .pending
             .get_mut((self.unanswered - self.first) as usize)
-            && flight.exchanges.iter().all(Exchange::is_decided)
-            && let Some(reply) = flight.reply.take()
+            && pending.exchanges.iter().all(Exchange::is_decided)
+            && let Some(reply) = pending.reply.take()
         {
             let mut outcomes = SmallVec::<[Outcome; 1]>::new();
-            for exchange in &mut flight.exchanges {
+            for exchange in &mut pending.exchanges {
                 self.held_bytes -= exchange.held_bytes();
                 outcomes.push(exchange.take_outcome());
             }
             if let Some(failure) = outcomes.iter().find_map(|outcome| outcome.as_ref().err()) {
                 metrics.count_error(failure.reason());
             }
-            if let Some(started) = flight.started {
+            if let Some(started) = pending.started {
                 metrics.duration.observe(started.elapsed().as_secs_f64());
             }
             let before = output.len();
@@ -308,11 +308,11 @@ impl<P: Protocol> Pipeline<P> {
     }
 
     fn retire(&mut self, metrics: &Metrics) {
-        while let Some(flight) = self.flights.front()
+        while let Some(pending) = self.pending.front()
             && self.first < self.unanswered
-            && flight.exchanges.iter().all(Exchange::is_finished)
+            && pending.exchanges.iter().all(Exchange::is_finished)
         {
-            for exchange in &flight.exchanges {
+            for exchange in &pending.exchanges {
                 if exchange.failed_over() {
                     metrics.failovers.inc();
                 }
@@ -320,21 +320,21 @@ impl<P: Protocol> Pipeline<P> {
                     metrics.missed_writes.inc_by(missed.into());
                 }
             }
-            self.request_bytes -= flight.request_bytes;
-            self.flights.pop_front();
+            self.request_bytes -= pending.request_bytes;
+            self.pending.pop_front();
             self.first += 1;
         }
     }
 }
 
-fn poster<P: Protocol>(
+fn enqueuer<P: Protocol>(
     pool: &mut Pool<P>,
     view: &View,
     dialect: usize,
     ticket: Ticket,
-) -> impl Post<P::Scanner> {
+) -> impl Enqueue<P::Scanner> {
     move |slot, member, message: &Message<P::Scanner>| {
-        pool.post(view, (member, dialect), message, Ticket { slot, ..ticket })
+        pool.enqueue(view, (member, dialect), message, Ticket { slot, ..ticket })
     }
 }
 

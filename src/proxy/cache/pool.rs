@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::failure::Failure;
 use super::framing::Message;
-use super::link::{Endpoint, Landing, Link, Ticket};
+use super::link::{Completion, Endpoint, Link, Ticket};
 use super::metrics::Sampler;
 use super::protocol::{Protocol, Proxy};
 use super::route::Router;
@@ -147,7 +147,7 @@ impl<P: Protocol> Pool<P> {
     }
 
     /// Queues a message for a member of `view`, until the next [`flush`](Self::flush).
-    pub(crate) fn post(
+    pub(crate) fn enqueue(
         &mut self,
         view: &View,
         (member, dialect): (MemberId, usize),
@@ -160,22 +160,22 @@ impl<P: Protocol> Pool<P> {
         if !link.has_unsent() {
             self.unflushed.push(index);
         }
-        link.post(message, ticket)
+        link.enqueue(message, ticket)
     }
 
-    pub(crate) fn drive(&mut self, index: usize, landings: &mut Vec<Landing>) {
+    pub(crate) fn drive(&mut self, index: usize, completions: &mut Vec<Completion>) {
         if let Some(link) = self.links.get_mut(index) {
-            link.drive(landings);
+            link.drive(completions);
             if link.has_unsent() {
                 self.unflushed.push(index);
             }
         }
     }
 
-    pub(crate) fn flush(&mut self, landings: &mut Vec<Landing>) {
+    pub(crate) fn flush(&mut self, completions: &mut Vec<Completion>) {
         for index in self.unflushed.drain(..) {
             if let Some(link) = self.links.get_mut(index) {
-                link.flush(landings);
+                link.flush(completions);
             }
         }
     }
@@ -184,16 +184,16 @@ impl<P: Protocol> Pool<P> {
     pub(crate) fn enforce_deadlines(
         &mut self,
         now: Instant,
-        landings: &mut Vec<Landing>,
+        completions: &mut Vec<Completion>,
     ) -> Option<Instant> {
         let deadlines = self.links.iter_mut().filter_map(|(_, link)| {
             // The silence may have been this process's own, if it was starved of CPU.
             if link.deadline()? <= now {
-                link.drive(landings);
-                link.flush(landings);
+                link.drive(completions);
+                link.flush(completions);
             }
             if link.deadline()? <= now {
-                link.time_out(landings);
+                link.time_out(completions);
             }
             link.deadline()
         });

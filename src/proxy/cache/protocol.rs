@@ -35,9 +35,9 @@ pub(crate) trait Protocol: Send + Sized + 'static {
     fn render(reply: Self::Reply, outcomes: &[Outcome], output: &mut Outbox);
 
     /// What a new connection sends first. Its reply is also the proof that the server is alive.
-    fn greeting(settings: &Self::Settings, dialect: usize) -> Message<Self::Scanner>;
+    fn handshake(settings: &Self::Settings, dialect: usize) -> Message<Self::Scanner>;
 
-    fn check_greeting(reply: &[u8]) -> Result<(), Unwelcome>;
+    fn check_handshake(reply: &[u8]) -> Result<(), HandshakeError>;
 }
 
 /// What the workers of one protocol share.
@@ -47,9 +47,9 @@ pub(crate) struct Proxy<P: Protocol> {
     pub metrics: Metrics,
 }
 
-/// Why a server's reply to the greeting will not do. It quotes nothing that could echo a password.
+/// Why a server's reply to the handshake will not do. It quotes nothing that could echo a password.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Unwelcome {
+pub(crate) enum HandshakeError {
     Credentials,
     Other(String),
 }

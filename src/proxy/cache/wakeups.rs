@@ -10,7 +10,7 @@ pub(crate) enum Token {
     Link(usize),
     Client(usize),
     /// A new connection, or the timer. Last, so that no link times out with its reply unread.
-    Chores,
+    Worker,
 }
 
 #[derive(Clone, Default)]

@@ -11,7 +11,7 @@ use tokio::time::{Instant, Sleep};
 use tokio_util::task::TaskTracker;
 
 use super::client::Client;
-use super::link::Landing;
+use super::link::Completion;
 use super::pipeline::Pipeline;
 use super::pool::Pool;
 use super::protocol::{Protocol, Proxy};
@@ -24,7 +24,7 @@ const LONGEST_TICK: Duration = Duration::from_secs(1);
 
 pub(crate) struct Worker<P: Protocol> {
     wakeups: Wakeups,
-    chores: Waker,
+    waker: Waker,
     /// New clients. Its end is the signal to drain.
     arrivals: mpsc::UnboundedReceiver<Socket>,
     draining: bool,
@@ -32,9 +32,9 @@ pub(crate) struct Worker<P: Protocol> {
     tasks: TaskTracker,
     clients: Slab<Client<P>>,
     pool: Pool<P>,
-    landings: Vec<Landing>,
+    completions: Vec<Completion>,
     /// The clients that something has happened to in this turn.
-    stirred: Vec<usize>,
+    ready: Vec<usize>,
 }
 
 impl<P: Protocol> Worker<P> {
@@ -46,7 +46,7 @@ impl<P: Protocol> Worker<P> {
     ) -> Self {
         let wakeups = Wakeups::default();
         Self {
-            chores: wakeups.waker(Token::Chores),
+            waker: wakeups.waker(Token::Worker),
             arrivals,
             draining: false,
             timer: Box::pin(tokio::time::sleep(Duration::ZERO)),
@@ -54,13 +54,13 @@ impl<P: Protocol> Worker<P> {
             clients: Slab::new(),
             pool: Pool::new(proxy, current, wakeups.clone()),
             wakeups,
-            landings: Vec::new(),
-            stirred: Vec::new(),
+            completions: Vec::new(),
+            ready: Vec::new(),
         }
     }
 
     pub(crate) async fn run(mut self) {
-        let mut tokens = vec![Token::Chores];
+        let mut tokens = vec![Token::Worker];
         loop {
             // tokio's budget is sized for a task with one socket. A turn has its own bound.
             tokio::task::unconstrained(async { self.turn(&tokens) }).await;
@@ -78,19 +78,19 @@ impl<P: Protocol> Worker<P> {
     fn turn(&mut self, tokens: &[Token]) {
         for &token in tokens {
             match token {
-                Token::Link(index) => self.pool.drive(index, &mut self.landings),
+                Token::Link(index) => self.pool.drive(index, &mut self.completions),
                 Token::Client(index) => self.wake_client(index),
-                Token::Chores => {
-                    self.welcome_arrivals();
+                Token::Worker => {
+                    self.add_clients();
                     self.keep_time();
                 }
             }
         }
         loop {
-            self.deliver_landings();
+            self.deliver_completions();
             self.advance_clients();
-            self.pool.flush(&mut self.landings);
-            if self.landings.is_empty() {
+            self.pool.flush(&mut self.completions);
+            if self.completions.is_empty() {
                 break;
             }
         }
@@ -99,27 +99,27 @@ impl<P: Protocol> Worker<P> {
     fn wake_client(&mut self, index: usize) {
         if let Some(client) = self.clients.get_mut(index) {
             client.wake();
-            self.stirred.push(index);
+            self.ready.push(index);
         }
     }
 
-    fn deliver_landings(&mut self) {
-        for landing in self.landings.drain(..) {
+    fn deliver_completions(&mut self) {
+        for completion in self.completions.drain(..) {
             // A client outlives its tickets, so the index cannot have passed to another.
-            let index = landing.0.client;
+            let index = completion.0.client;
             if let Some(client) = self.clients.get_mut(index) {
-                client.land(landing, &mut self.pool);
-                if self.stirred.last() != Some(&index) {
-                    self.stirred.push(index);
+                client.complete(completion, &mut self.pool);
+                if self.ready.last() != Some(&index) {
+                    self.ready.push(index);
                 }
             }
         }
     }
 
     fn advance_clients(&mut self) {
-        self.stirred.sort_unstable();
-        self.stirred.dedup();
-        for index in self.stirred.drain(..) {
+        self.ready.sort_unstable();
+        self.ready.dedup();
+        for index in self.ready.drain(..) {
             let Some(client) = self.clients.get_mut(index) else {
                 continue;
             };
@@ -136,16 +136,16 @@ impl<P: Protocol> Worker<P> {
         }
     }
 
-    fn welcome_arrivals(&mut self) {
+    fn add_clients(&mut self) {
         while !self.draining
             && let Poll::Ready(arrival) = self
                 .arrivals
-                .poll_recv(&mut Context::from_waker(&self.chores))
+                .poll_recv(&mut Context::from_waker(&self.waker))
         {
             let Some(stream) = arrival else {
                 self.draining = true;
                 return self
-                    .stirred
+                    .ready
                     .extend(self.clients.iter_mut().map(|(index, _)| index));
             };
             let Proxy {
@@ -162,7 +162,7 @@ impl<P: Protocol> Worker<P> {
                 )
             });
             metrics.clients.inc();
-            self.stirred.push(index);
+            self.ready.push(index);
         }
     }
 
@@ -172,7 +172,7 @@ impl<P: Protocol> Worker<P> {
         if self
             .timer
             .as_mut()
-            .poll(&mut Context::from_waker(&self.chores))
+            .poll(&mut Context::from_waker(&self.waker))
             .is_pending()
         {
             return;
@@ -181,10 +181,10 @@ impl<P: Protocol> Worker<P> {
         self.pool.close_unused();
         let now = Instant::now();
         let tick = now + self.pool.proxy.policy.timeout.min(LONGEST_TICK);
-        let deadline = self.pool.enforce_deadlines(now, &mut self.landings);
+        let deadline = self.pool.enforce_deadlines(now, &mut self.completions);
         self.timer
             .as_mut()
             .reset(deadline.map_or(tick, |deadline| deadline.min(tick)));
-        self.chores.wake_by_ref();
+        self.waker.wake_by_ref();
     }
 }

@@ -30,7 +30,7 @@ use std::time::Duration;
 use crate::process;
 use crate::sidecar::Context;
 use hot_keys::Sketch;
-use member::Fleet;
+use member::Shared;
 use metrics::Metrics;
 pub(super) use options::Options;
 use proxy::Proxy;
@@ -56,7 +56,7 @@ pub(super) fn start(options: Options, context: &mut Context) -> anyhow::Result<(
     let router = Arc::new(Router::new(
         &options,
         context.current.clone(),
-        Fleet::new(&options),
+        Shared::new(&options),
     ));
     let sketch = Arc::new(Sketch::new(options.http_hot_key_percent / 100.0));
     let metrics = Metrics::register(&mut context.metrics, router.clone());

@@ -14,12 +14,12 @@ use super::body::{Download, Relay};
 use super::client::Busy;
 use super::hot_keys::Sketch;
 use super::key::Key;
-use super::member::{Failure, Lease, Member};
+use super::member::{Attempt, Failure, Member};
 use super::metrics::Metrics;
 use super::options::Options;
 use super::outbound::Outbound;
 use super::refusal::{Reason, Refusal};
-use super::routing::{Router, Wish};
+use super::routing::{Query, Router};
 use super::{grpc, headers, tunnel};
 
 /// How many members may cost one request time or work. Those that refuse to connect cost neither.
@@ -61,7 +61,7 @@ impl Proxy {
                 Ok(request) => self
                     .deliver(request, key.as_ref())
                     .await
-                    .and_then(|(response, lease)| self.relay(request, response, lease, client)),
+                    .and_then(|(response, attempt)| self.relay(request, response, attempt, client)),
                 Err(refusal) => Err(refusal.clone()),
             };
             let response = answer.unwrap_or_else(|refusal| self.refuse(&refusal, is_grpc));
@@ -75,10 +75,10 @@ impl Proxy {
         &self,
         request: &mut Outbound,
         key: Option<&Key>,
-    ) -> Result<(Response<Incoming>, Lease), Refusal> {
+    ) -> Result<(Response<Incoming>, Attempt), Refusal> {
         let is_hot = key.is_some_and(|key| self.sketch.record(key.bytes()));
         let is_read = matches!(request.method, Method::GET | Method::HEAD);
-        let wish = Wish {
+        let query = Query {
             key: key.map(Key::bytes),
             spread: is_hot && is_read && self.options.http_spread_hot_keys,
         };
@@ -89,33 +89,33 @@ impl Proxy {
                     .iter()
                     .any(|(failed, _)| failed.name == member.name)
             };
-            let (mut lease, route) = match self.router.choose(wish, has_failed) {
+            let (mut attempt, route) = match self.router.choose(query, has_failed) {
                 Ok(choice) => choice,
                 Err(refusal) if failures.is_empty() => return Err(refusal),
                 Err(_) => return Err(give_up(&failures, "no other member may serve it")),
             };
             self.metrics.routed(route, !failures.is_empty());
 
-            let failure = match lease.exchange(request).await {
-                Ok(response) if is_refusal(&response, &lease) => {
+            let failure = match attempt.exchange(request).await {
+                Ok(response) if is_refusal(&response, &attempt) => {
                     let patience = self.options.http_fence_timeout;
                     let deadline = *fence_deadline.get_or_insert(Instant::now() + patience);
                     // Boxed, to keep the state of this rare path out of every request's future.
-                    Box::pin(self.outwait(request, response, lease, deadline)).await?;
+                    Box::pin(self.wait_for_fence(request, response, attempt, deadline)).await?;
                     continue;
                 }
                 Ok(response) => {
                     request.upload.commit();
-                    return Ok((response, lease));
+                    return Ok((response, attempt));
                 }
                 Err(failure) => failure,
             };
             if let Some(refusal) = request.upload.client_fault() {
                 return Err(refusal);
             }
-            lease.member().note(&failure);
+            attempt.member().note(&failure);
             let is_safe = !failure.was_sent() || request.method.is_idempotent();
-            failures.push((lease.member().clone(), failure));
+            failures.push((attempt.member().clone(), failure));
             if !is_safe {
                 return Err(give_up(
                     &failures,
@@ -141,16 +141,16 @@ impl Proxy {
 
     /// Waits until a request that a fence has refused is worth sending again. The member has not
     /// acted on it, so that is safe whatever its method.
-    async fn outwait(
+    async fn wait_for_fence(
         &self,
         request: &Outbound,
         response: Response<Incoming>,
-        lease: Lease,
+        attempt: Attempt,
         deadline: Instant,
     ) -> Result<(), Refusal> {
         let member_is_behind = response.headers()[&headers::REFUSED] == "not-ready";
-        let (name, number) = (lease.member().name.clone(), lease.chosen_by().number);
-        drop((response, lease));
+        let (name, number) = (attempt.member().name.clone(), attempt.chosen_by().number);
+        drop((response, attempt));
         let give_up = |why| Reason::Fenced.because(format!("{name} refused the request, {why}"));
         if !request.upload.rewind() {
             return Err(give_up("whose body is too large to send again"));
@@ -168,18 +168,18 @@ impl Proxy {
         &self,
         request: &mut Outbound,
         mut response: Response<Incoming>,
-        lease: Lease,
+        attempt: Attempt,
         client: Busy,
     ) -> Result<Response<Download>, Refusal> {
         let broke_protocol =
-            |how| Reason::MemberFailed.because(format!("{} {how}", lease.member().name));
+            |how| Reason::MemberFailed.because(format!("{} {how}", attempt.member().name));
         let hop = headers::strip_hop_by_hop(response.headers_mut());
         if hop.unknown_coding {
             return Err(broke_protocol("used a transfer coding other than chunked"));
         }
         // An HTTP/1.0 member must not end the client's keep-alive.
         *response.version_mut() = Version::HTTP_11;
-        lease.sign(response.headers_mut());
+        attempt.sign(response.headers_mut());
 
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             let (Some(client_side), Some(protocol)) = (request.upgrade.take(), hop.upgrade) else {
@@ -191,7 +191,7 @@ impl Proxy {
             self.tasks.spawn(tunnel::join(
                 client_side,
                 hyper::upgrade::on(&mut response),
-                lease,
+                attempt,
                 client,
             ));
             return Ok(response.map(|_| Download::Own(None)));
@@ -199,7 +199,7 @@ impl Proxy {
         let may_be_quiet = request.is_grpc || is_event_stream(response.headers());
         let patience = (!may_be_quiet).then_some(self.options.http_response_timeout);
         Ok(response
-            .map(|body| Download::Relayed(Relay::new(body, patience, request, lease, client))))
+            .map(|body| Download::Relayed(Relay::new(body, patience, request, attempt, client))))
     }
 
     fn refuse(&self, refusal: &Refusal, is_grpc: bool) -> Response<Download> {
@@ -225,8 +225,8 @@ impl Proxy {
     }
 }
 
-fn is_refusal(response: &Response<Incoming>, lease: &Lease) -> bool {
-    lease.chosen_by().epoch.is_some() && response.headers().contains_key(&headers::REFUSED)
+fn is_refusal(response: &Response<Incoming>, attempt: &Attempt) -> bool {
+    attempt.chosen_by().epoch.is_some() && response.headers().contains_key(&headers::REFUSED)
 }
 
 fn is_event_stream(headers: &HeaderMap) -> bool {

@@ -4,13 +4,13 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
 use super::client::Busy;
-use super::member::Lease;
+use super::member::Attempt;
 
 /// Copies bytes both ways until both sides are done. All that while it is a request in flight.
 pub(super) async fn join(
     client_side: OnUpgrade,
     member_side: OnUpgrade,
-    _lease: Lease,
+    _attempt: Attempt,
     client: Busy,
 ) {
     client.become_tunnel();

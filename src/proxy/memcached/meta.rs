@@ -7,7 +7,7 @@ use base64::engine::{GeneralPurpose, GeneralPurposeConfig};
 
 use super::parse::{flags, reopen};
 use super::reply::Reply;
-use super::scan::{FENCE, FENCE_REPLY};
+use super::scan::{SENTINEL, SENTINEL_REPLY};
 use super::{Message, Request, message};
 use crate::proxy::cache::exchange::Access;
 use crate::proxy::cache::route::Router;
@@ -53,7 +53,7 @@ pub(super) fn plan(words: &[&[u8]], data: &[u8], router: Router) -> Request {
 
 /// Each server numbers its own CAS tokens, so the others get the command without the comparison.
 fn replay_compared(request: &[u8], reply: &[u8]) -> Option<Message> {
-    if !(reply.starts_with(b"HD") || reply.starts_with(b"VA ") || reply == FENCE_REPLY) {
+    if !(reply.starts_with(b"HD") || reply.starts_with(b"VA ") || reply == SENTINEL_REPLY) {
         return None;
     }
     let (words, rest) = reopen(request)?;
@@ -71,7 +71,7 @@ fn replay_compared(request: &[u8], reply: &[u8]) -> Option<Message> {
     let mut kept = words[..words.len() - flags.len()].to_vec();
     kept.extend(flags.iter().filter(|flag| !b"Cq".contains(&flag[0])));
     let data = if has(b'q') {
-        rest.strip_suffix(FENCE)?
+        rest.strip_suffix(SENTINEL)?
     } else {
         rest
     };

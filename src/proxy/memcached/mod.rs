@@ -16,11 +16,11 @@ use bytes::{Buf, Bytes, BytesMut};
 use crate::net::Outbox;
 use crate::proxy::cache::exchange::{Access, Exchange, Outcome};
 use crate::proxy::cache::framing;
-use crate::proxy::cache::protocol::{self, Protocol, Unwelcome};
+use crate::proxy::cache::protocol::{self, HandshakeError, Protocol};
 use crate::proxy::cache::route::{Router, Split};
 use parse::{Command, Frame, MAX_KEY, MAX_LINE, Parser, Words, reopen};
 use reply::Reply;
-use scan::{FENCE, ReplyScanner};
+use scan::{ReplyScanner, SENTINEL};
 
 type Message = framing::Message<ReplyScanner>;
 type Request = protocol::Request<Session>;
@@ -68,13 +68,13 @@ impl Protocol for Session {
         reply.render(outcomes, output);
     }
 
-    fn greeting((): &(), _: usize) -> Message {
+    fn handshake((): &(), _: usize) -> Message {
         message(&[b"version"], &[], false)
     }
 
-    fn check_greeting(reply: &[u8]) -> Result<(), Unwelcome> {
+    fn check_handshake(reply: &[u8]) -> Result<(), HandshakeError> {
         let unexpected =
-            || Unwelcome::Other("it does not answer `version` as memcached does".into());
+            || HandshakeError::Other("it does not answer `version` as memcached does".into());
         reply
             .starts_with(b"VERSION ")
             .then_some(())
@@ -176,10 +176,10 @@ fn retrieve(head: &[&[u8]], keys: &[&[u8]], router: Router) -> Request {
 }
 
 /// A command in its plainest spelling.
-fn message(words: &[&[u8]], data: &[u8], fenced: bool) -> Message {
-    let fence = if fenced { FENCE } else { &[] };
+fn message(words: &[&[u8]], data: &[u8], has_sentinel: bool) -> Message {
+    let sentinel = if has_sentinel { SENTINEL } else { &[] };
     let line: usize = words.iter().map(|word| word.len() + 1).sum();
-    let mut bytes = Vec::with_capacity(line + 1 + data.len() + fence.len());
+    let mut bytes = Vec::with_capacity(line + 1 + data.len() + sentinel.len());
     for word in words {
         bytes.extend_from_slice(word);
         bytes.push(b' ');
@@ -187,10 +187,10 @@ fn message(words: &[&[u8]], data: &[u8], fenced: bool) -> Message {
     bytes.pop();
     bytes.extend_from_slice(b"\r\n");
     bytes.extend_from_slice(data);
-    bytes.extend_from_slice(fence);
+    bytes.extend_from_slice(sentinel);
     Message {
         bytes: Bytes::from(bytes),
-        scanner: ReplyScanner::new(fenced),
+        scanner: ReplyScanner::new(has_sentinel),
     }
 }
 

@@ -11,8 +11,8 @@ pub(crate) fn check(stream: &[u8], read_size: usize) {
         commands(stream, read_size),
         commands(stream, stream.len().max(1))
     );
-    for fenced in [false, true] {
-        scanning_ignores_read_sizes(ReplyScanner::new(fenced), stream, read_size);
+    for has_sentinel in [false, true] {
+        scanning_ignores_read_sizes(ReplyScanner::new(has_sentinel), stream, read_size);
     }
 }
 

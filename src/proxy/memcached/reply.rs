@@ -3,7 +3,7 @@
 use bytes::{Buf, Bytes};
 
 use super::parse::{flags, reopen};
-use super::scan::FENCE_REPLY;
+use super::scan::SENTINEL_REPLY;
 use crate::net::Outbox;
 use crate::proxy::cache::exchange::Outcome;
 use crate::proxy::cache::failure::Failure;
@@ -47,7 +47,7 @@ impl Reply {
             }
             (Self::Values { keys, order }, _) => merge_values(&keys, &order, outcomes, output),
             (Self::Meta { quiet: true, .. }, [Ok(reply)]) => {
-                output.share(&reply.slice(..reply.len() - FENCE_REPLY.len()))
+                output.share(&reply.slice(..reply.len() - SENTINEL_REPLY.len()))
             }
             (_, [Ok(reply), ..]) => output.share(reply),
             (Self::Value, _) => output.put(END),

@@ -1,27 +1,27 @@
 //! Finding the end of a memcached reply.
 
 use crate::proxy::cache::framing::{
-    OutOfStep, Scanned, Scanner, Verdict, decimal, reply_line, skip,
+    OutOfStep, Scanned, Scanner, Status, decimal, reply_line, skip,
 };
 
 /// Sent after a quiet command, which may get no reply of its own, and its answer.
-pub(super) const FENCE: &[u8] = b"mn\r\n";
-pub(super) const FENCE_REPLY: &[u8] = b"MN\r\n";
+pub(super) const SENTINEL: &[u8] = b"mn\r\n";
+pub(super) const SENTINEL_REPLY: &[u8] = b"MN\r\n";
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct ReplyScanner {
-    /// The reply runs until [`FENCE_REPLY`].
-    fenced: bool,
+    /// The reply runs until [`SENTINEL_REPLY`].
+    has_sentinel: bool,
     /// What is left of a value, with its CRLF.
     payload: u64,
     last_line_seen: bool,
-    verdict: Verdict,
+    status: Status,
 }
 
 impl ReplyScanner {
-    pub(super) fn new(fenced: bool) -> Self {
+    pub(super) fn new(has_sentinel: bool) -> Self {
         Self {
-            fenced,
+            has_sentinel,
             ..Self::default()
         }
     }
@@ -29,15 +29,15 @@ impl ReplyScanner {
     fn take_line(&mut self, line: &[u8]) -> Result<(), OutOfStep> {
         let mut words = line.split(|&byte| byte == b' ');
         let with_crlf = |size: Option<&[u8]>| decimal(size?)?.checked_add(2);
-        self.last_line_seen = !self.fenced;
+        self.last_line_seen = !self.has_sentinel;
         match words.next().unwrap_or_default() {
             b"VALUE" => {
                 self.payload = with_crlf(words.nth(2)).ok_or(OutOfStep)?;
                 self.last_line_seen = false;
             }
             b"VA" => self.payload = with_crlf(words.next()).ok_or(OutOfStep)?,
-            b"MN" if self.fenced => self.last_line_seen = true,
-            b"SERVER_ERROR" => self.verdict = Verdict::Declined,
+            b"MN" if self.has_sentinel => self.last_line_seen = true,
+            b"SERVER_ERROR" => self.status = Status::Declined,
             // Only known commands are forwarded, so the server has taken data for a command.
             b"MN" | b"ERROR" => return Err(OutOfStep),
             _ => {}
@@ -54,13 +54,13 @@ impl Scanner for ReplyScanner {
             if self.payload == 0 && self.last_line_seen {
                 return Ok(Scanned {
                     consumed,
-                    verdict: Some(self.verdict),
+                    status: Some(self.status),
                 });
             }
             let Some((line, length)) = reply_line(&bytes[consumed..])? else {
                 return Ok(Scanned {
                     consumed,
-                    verdict: None,
+                    status: None,
                 });
             };
             self.take_line(line)?;

@@ -2,7 +2,7 @@ use fastrand::Rng;
 
 use super::*;
 use crate::proxy::cache::failure::Failure;
-use crate::proxy::cache::framing::{OutOfStep, Scanner, Verdict};
+use crate::proxy::cache::framing::{OutOfStep, Scanner, Status};
 use crate::proxy::cache::testing::{mangled, ring, router};
 
 const REQUESTS: &[&str] = &[
@@ -49,12 +49,12 @@ fn any_request_with_any_replies_renders_whole_lines() {
             .next_request(&mut input, router(&ring))
             .filter(|request| !request.last)
         {
-            let fenced = matches!(request.reply, Reply::Meta { quiet: true, .. });
-            let fence = if fenced { "MN\r\n" } else { "" };
+            let has_sentinel = matches!(request.reply, Reply::Meta { quiet: true, .. });
+            let sentinel = if has_sentinel { "MN\r\n" } else { "" };
             let outcome = |_| {
                 let reply = REPLIES.get(random.usize(..=REPLIES.len()));
                 reply
-                    .map(|reply| format!("{reply}{fence}").into())
+                    .map(|reply| format!("{reply}{sentinel}").into())
                     .ok_or(Failure::NoMembers)
             };
             let outcomes: Vec<Outcome> = request.exchanges.iter().map(outcome).collect();
@@ -74,19 +74,20 @@ fn any_request_with_any_replies_renders_whole_lines() {
 
 #[test]
 fn a_reply_ends_after_its_values_and_not_inside_them() {
-    let end = |fenced, reply: &str| {
-        let scanned = ReplyScanner::new(fenced).scan(format!("{reply}STORED\r\n").as_bytes())?;
+    let end = |has_sentinel, reply: &str| {
+        let scanned =
+            ReplyScanner::new(has_sentinel).scan(format!("{reply}STORED\r\n").as_bytes())?;
         assert_eq!(scanned.consumed, reply.len());
-        Ok(scanned.verdict)
+        Ok(scanned.status)
     };
     assert_eq!(
         end(false, "VALUE a 0 5 9\r\nEND\r\n\r\nEND\r\n"),
-        Ok(Some(Verdict::Served))
+        Ok(Some(Status::Served))
     );
-    assert_eq!(end(true, "VA 2\r\nMN\r\nMN\r\n"), Ok(Some(Verdict::Served)));
+    assert_eq!(end(true, "VA 2\r\nMN\r\nMN\r\n"), Ok(Some(Status::Served)));
     assert_eq!(
         end(true, "SERVER_ERROR out of memory\r\nMN\r\n"),
-        Ok(Some(Verdict::Declined))
+        Ok(Some(Status::Declined))
     );
     assert_eq!(end(false, "ERROR\r\n"), Err(OutOfStep));
     assert_eq!(

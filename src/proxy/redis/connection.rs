@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::credentials::Credentials;
 use super::encode;
+use super::error::CommandError;
 use super::keys::ONE_DATABASE;
 use super::parse::Command;
-use super::refusal::Refusal;
 use super::reply::Reply;
 use crate::proxy::cache::framing::decimal;
 
@@ -49,11 +49,11 @@ impl Connection {
         &mut self,
         command: &Command,
         credentials: &Credentials,
-    ) -> Result<Reply, Refusal> {
+    ) -> Result<Reply, CommandError> {
         match command.len() {
             2 => self.log_in(None, command.argument(1), credentials)?,
             3 => self.log_in(Some(command.argument(1)), command.argument(2), credentials)?,
-            _ => return Err(Refusal::Other("ERR syntax error")),
+            _ => return Err(CommandError::Other("ERR syntax error")),
         }
         Ok(Reply::OK)
     }
@@ -63,9 +63,9 @@ impl Connection {
         user: Option<&[u8]>,
         password: &[u8],
         credentials: &Credentials,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), CommandError> {
         if !credentials.admit(user, password) {
-            return Err(Refusal::Other(
+            return Err(CommandError::Other(
                 "WRONGPASS invalid username-password pair or user is disabled.",
             ));
         }
@@ -77,12 +77,12 @@ impl Connection {
         &mut self,
         command: &Command,
         credentials: &Credentials,
-    ) -> Result<Reply, Refusal> {
+    ) -> Result<Reply, CommandError> {
         let dialect = match command.argument(1) {
             _ if command.len() == 1 => self.dialect,
             b"2" => RESP2,
             b"3" => RESP3,
-            _ => return Err(Refusal::Other("NOPROTO unsupported protocol version")),
+            _ => return Err(CommandError::Other("NOPROTO unsupported protocol version")),
         };
         let (mut index, mut name) = (2, None);
         while index < command.len() {
@@ -97,11 +97,11 @@ impl Connection {
                 name = Some(command.argument(index + 1));
                 index += 2;
             } else {
-                return Err(Refusal::Other("ERR Syntax error in HELLO option"));
+                return Err(CommandError::Other("ERR Syntax error in HELLO option"));
             }
         }
         if !self.authenticated {
-            return Err(Refusal::NoAuth);
+            return Err(CommandError::NoAuth);
         }
         name.map_or(Ok(()), |name| self.rename(name))?;
         self.dialect = dialect;
@@ -132,7 +132,7 @@ impl Connection {
         encode::header(b'*', 0, resp);
     }
 
-    pub(super) fn client(&mut self, command: &Command) -> Result<Reply, Refusal> {
+    pub(super) fn client(&mut self, command: &Command) -> Result<Reply, CommandError> {
         match (
             command.argument(1).to_ascii_lowercase().as_slice(),
             command.len(),
@@ -146,19 +146,19 @@ impl Connection {
                 "$-1\r\n"
             })),
             (b"id", 2) => Ok(Reply::built(|resp| encode::header(b':', self.id, resp))),
-            (b"setinfo" | b"setname" | b"getname" | b"id", _) => Err(Refusal::Arity("client")),
-            _ => Err(Refusal::unknown_subcommand(command.argument(1))),
+            (b"setinfo" | b"setname" | b"getname" | b"id", _) => Err(CommandError::Arity("client")),
+            _ => Err(CommandError::unknown_subcommand(command.argument(1))),
         }
     }
 
-    fn rename(&mut self, name: &[u8]) -> Result<(), Refusal> {
+    fn rename(&mut self, name: &[u8]) -> Result<(), CommandError> {
         if !name.iter().all(u8::is_ascii_graphic) {
-            return Err(Refusal::Other(
+            return Err(CommandError::Other(
                 "ERR Client names cannot contain spaces, newlines or special characters.",
             ));
         }
         if name.len() > LONGEST_NAME {
-            return Err(Refusal::Other(
+            return Err(CommandError::Other(
                 "ERR Client names cannot be longer than 1024 bytes.",
             ));
         }
@@ -182,17 +182,17 @@ impl Connection {
     }
 }
 
-pub(super) fn ping(command: &Command) -> Result<Reply, Refusal> {
+pub(super) fn ping(command: &Command) -> Result<Reply, CommandError> {
     match command.len() {
         1 => Ok(Reply::fixed("+PONG\r\n")),
         2 => Ok(Reply::bulk(command.argument(1))),
-        _ => Err(Refusal::Arity("ping")),
+        _ => Err(CommandError::Arity("ping")),
     }
 }
 
-pub(super) fn select(command: &Command) -> Result<Reply, Refusal> {
+pub(super) fn select(command: &Command) -> Result<Reply, CommandError> {
     match decimal(command.argument(1)) {
         Some(0) => Ok(Reply::OK),
-        _ => Err(Refusal::Unsupported("select", ONE_DATABASE)),
+        _ => Err(CommandError::Unsupported("select", ONE_DATABASE)),
     }
 }

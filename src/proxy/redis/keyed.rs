@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 
+use super::error::CommandError;
 use super::keys::{Indexes, Keys};
 use super::parse::Command;
-use super::refusal::Refusal;
 use super::reply::Reply;
 use super::scan::ReplyScanner;
 use super::scripts::Scripts;
@@ -26,13 +26,13 @@ impl<'a> Keyed<'a> {
         keys: Keys,
         effect: Effect,
         command: Command<'a>,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, CommandError> {
         if matches!(keys, Keys::Pairs) && command.len().is_multiple_of(2) {
-            return Err(Refusal::Arity(spec.name));
+            return Err(CommandError::Arity(spec.name));
         }
         let keys = keys
             .find(&command)
-            .map_err(|why| Refusal::Unsupported(spec.name, why))?;
+            .map_err(|why| CommandError::Unsupported(spec.name, why))?;
         let access = match effect {
             Effect::Read => Access::Read,
             Effect::Write => {
@@ -48,7 +48,7 @@ impl<'a> Keyed<'a> {
     }
 
     /// The one position of all its keys, if it has any.
-    pub(super) fn position(&self, router: Router) -> Result<Option<u64>, Refusal> {
+    pub(super) fn position(&self, router: Router) -> Result<Option<u64>, CommandError> {
         let mut positions = self
             .keys
             .iter()
@@ -57,12 +57,16 @@ impl<'a> Keyed<'a> {
         if positions.all(|position| Some(position) == first) {
             Ok(first)
         } else {
-            Err(Refusal::KeysApart)
+            Err(CommandError::KeysApart)
         }
     }
 
     /// What to send to the servers.
-    pub(super) fn into_bytes(self, scripts: &Scripts, router: Router) -> Result<Bytes, Refusal> {
+    pub(super) fn into_bytes(
+        self,
+        scripts: &Scripts,
+        router: Router,
+    ) -> Result<Bytes, CommandError> {
         if self.name.starts_with("eval") && router.replicates() {
             return scripts.spell_out(self.name, self.command);
         }
@@ -74,11 +78,11 @@ impl<'a> Keyed<'a> {
         merge: Option<Merge>,
         scripts: &Scripts,
         router: Router,
-    ) -> Result<Request, Refusal> {
+    ) -> Result<Request, CommandError> {
         let position = match (self.position(router), merge) {
             (Ok(position), _) => position.unwrap_or_else(|| keyless_position(router)),
             (Err(_), Some(merge)) => return Ok(self.split(merge, router)),
-            (Err(refusal), None) => return Err(refusal),
+            (Err(error), None) => return Err(error),
         };
         let access = self.access;
         Ok(Request::at(

@@ -3,13 +3,13 @@
 mod connection;
 mod credentials;
 mod encode;
+mod error;
 mod inline;
 mod keyed;
 mod keys;
 mod parse;
 #[cfg(test)]
 mod properties;
-mod refusal;
 mod replay;
 mod reply;
 mod scan;
@@ -27,12 +27,12 @@ use bytes::{Bytes, BytesMut};
 use crate::net::Outbox;
 use crate::proxy::cache::exchange::Outcome;
 use crate::proxy::cache::framing;
-use crate::proxy::cache::protocol::{self, Protocol, Unwelcome};
+use crate::proxy::cache::protocol::{self, HandshakeError, Protocol};
 use crate::proxy::cache::route::Router;
 use connection::{Connection, RESP3};
 pub(super) use credentials::Credentials;
+use error::CommandError;
 use parse::{Command, Malformed, Parser};
-use refusal::Refusal;
 use reply::Reply;
 use scan::ReplyScanner;
 use scripts::Scripts;
@@ -105,8 +105,8 @@ impl Protocol for Session {
         let mut request = match self.parser.parse(input, max_size) {
             Ok(command) => state
                 .plan(command?, router)
-                .unwrap_or_else(|refusal| state.refuse(&refusal)),
-            Err(Malformed(what)) => state.refuse(&Refusal::Protocol(what)),
+                .unwrap_or_else(|error| state.refuse(&error)),
+            Err(Malformed(what)) => state.refuse(&CommandError::Protocol(what)),
         };
         request.dialect = state.connection.dialect;
         Some(request)
@@ -116,7 +116,7 @@ impl Protocol for Session {
         reply.render(outcomes, output);
     }
 
-    fn greeting(settings: &Settings, dialect: usize) -> Message {
+    fn handshake(settings: &Settings, dialect: usize) -> Message {
         let hello = (dialect == RESP3).then(|| encode::command(&["HELLO", "3"]));
         let commands = [
             settings.credentials.auth_command(),
@@ -130,7 +130,7 @@ impl Protocol for Session {
         }
     }
 
-    fn check_greeting(replies: &[u8]) -> Result<(), Unwelcome> {
+    fn check_handshake(replies: &[u8]) -> Result<(), HandshakeError> {
         let Some(error) = scan::elements(replies).find_map(|reply| reply.strip_prefix(b"-")) else {
             return Ok(());
         };
@@ -141,10 +141,10 @@ impl Protocol for Session {
                 .next()
                 .unwrap_or_default()
             {
-                b"NOAUTH" | b"WRONGPASS" | b"NOPERM" => Unwelcome::Credentials,
-                b"ERR" if error.starts_with(b"ERR AUTH") => Unwelcome::Credentials,
-                code => Unwelcome::Other(format!(
-                    "it answers the greeting with {}",
+                b"NOAUTH" | b"WRONGPASS" | b"NOPERM" => HandshakeError::Credentials,
+                b"ERR" if error.starts_with(b"ERR AUTH") => HandshakeError::Credentials,
+                code => HandshakeError::Other(format!(
+                    "it answers the handshake with {}",
                     code.escape_ascii()
                 )),
             },
@@ -153,21 +153,21 @@ impl Protocol for Session {
 }
 
 impl State {
-    fn plan(&mut self, command: Command, router: Router) -> Result<Request, Refusal> {
+    fn plan(&mut self, command: Command, router: Router) -> Result<Request, CommandError> {
         let spec = table::find(command.argument(0))
-            .ok_or_else(|| Refusal::unknown(command.argument(0)))?;
+            .ok_or_else(|| CommandError::unknown(command.argument(0)))?;
         if !spec.takes(command.len()) {
-            return Err(Refusal::Arity(spec.name));
+            return Err(CommandError::Arity(spec.name));
         }
         let opens_session = matches!(
             spec.kind,
             Kind::Session(Verb::Auth | Verb::Hello | Verb::Quit | Verb::Reset)
         );
         if !self.connection.authenticated && !opens_session {
-            return Err(Refusal::NoAuth);
+            return Err(CommandError::NoAuth);
         }
         match spec.kind {
-            Kind::Unsupported(why) => Err(Refusal::Unsupported(spec.name, why)),
+            Kind::Unsupported(why) => Err(CommandError::Unsupported(spec.name, why)),
             Kind::Keyed(keys, effect, merge) => {
                 let keyed = keyed::Keyed::new(spec, keys, effect, command)?;
                 match &mut self.transaction {
@@ -187,7 +187,7 @@ impl State {
         verb: Verb,
         command: &Command,
         router: Router,
-    ) -> Result<Request, Refusal> {
+    ) -> Result<Request, CommandError> {
         let Settings {
             credentials,
             scripts,
@@ -207,18 +207,18 @@ impl State {
             (Verb::Exec, open) => {
                 return open
                     .take()
-                    .ok_or(Refusal::Other("ERR EXEC without MULTI"))?
+                    .ok_or(CommandError::Other("ERR EXEC without MULTI"))?
                     .execute(router);
             }
             (Verb::Discard, open) => open
                 .take()
                 .map(|_| Reply::OK)
-                .ok_or(Refusal::Other("ERR DISCARD without MULTI"))?,
+                .ok_or(CommandError::Other("ERR DISCARD without MULTI"))?,
             (Verb::Ping | Verb::Echo | Verb::Unwatch, Some(open)) => {
                 return open.queue(&command.bytes);
             }
             (_, Some(_)) => {
-                return Err(Refusal::Unsupported(
+                return Err(CommandError::Unsupported(
                     spec.name,
                     "the sidecar answers it, so not inside MULTI",
                 ));
@@ -237,11 +237,11 @@ impl State {
     }
 
     /// As on a server, a command that cannot be queued dooms its transaction.
-    fn refuse(&mut self, refusal: &Refusal) -> Request {
+    fn refuse(&mut self, error: &CommandError) -> Request {
         if let Some(transaction) = &mut self.transaction {
             transaction.doom();
         }
-        refusal.to_request()
+        error.to_request()
     }
 }
 

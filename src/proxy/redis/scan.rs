@@ -3,7 +3,7 @@
 //! An aggregate only adds to the count of elements still to come, so nesting takes no stack.
 
 use crate::proxy::cache::framing::{
-    OutOfStep, Scanned, Scanner, Verdict, decimal, reply_line, skip,
+    OutOfStep, Scanned, Scanner, Status, decimal, reply_line, skip,
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -11,7 +11,7 @@ pub(crate) struct ReplyScanner {
     elements: u64,
     /// What is left of a bulk string, with its CRLF.
     payload: u64,
-    verdict: Verdict,
+    status: Status,
 }
 
 impl ReplyScanner {
@@ -20,7 +20,7 @@ impl ReplyScanner {
         Self {
             elements: replies as u64,
             payload: 0,
-            verdict: Verdict::Served,
+            status: Status::Served,
         }
     }
 
@@ -29,7 +29,7 @@ impl ReplyScanner {
         let nested = match line {
             b"$-1" | b"*-1" | [b'+' | b':' | b'_' | b',' | b'#' | b'(', ..] => 0,
             [b'-', error @ ..] => {
-                self.verdict = self.verdict.max(verdict_of(error));
+                self.status = self.status.max(status_of(error));
                 0
             }
             [b'$' | b'=' | b'!', size @ ..] => {
@@ -56,13 +56,13 @@ impl Scanner for ReplyScanner {
             if self.payload == 0 && self.elements == 0 {
                 return Ok(Scanned {
                     consumed,
-                    verdict: Some(self.verdict),
+                    status: Some(self.status),
                 });
             }
             let Some((line, length)) = reply_line(&bytes[consumed..])? else {
                 return Ok(Scanned {
                     consumed,
-                    verdict: None,
+                    status: None,
                 });
             };
             self.take_line(line).ok_or(OutOfStep)?;
@@ -71,16 +71,16 @@ impl Scanner for ReplyScanner {
     }
 }
 
-fn verdict_of(error: &[u8]) -> Verdict {
+fn status_of(error: &[u8]) -> Status {
     match error.split(|&byte| byte == b' ').next().unwrap_or_default() {
         // Scripts make up codes of their own, and this one is a likely choice.
         b"BUSY" if error.starts_with(b"BUSY Redis ") || error.starts_with(b"BUSY Valkey ") => {
-            Verdict::NotReady
+            Status::NotReady
         }
-        b"LOADING" | b"MASTERDOWN" => Verdict::NotReady,
+        b"LOADING" | b"MASTERDOWN" => Status::NotReady,
         b"OOM" | b"READONLY" | b"MISCONF" | b"NOREPLICAS" | b"NOSCRIPT" | b"NOAUTH" | b"NOPERM"
-        | b"EXECABORT" => Verdict::Declined,
-        _ => Verdict::Served,
+        | b"EXECABORT" => Status::Declined,
+        _ => Status::Served,
     }
 }
 
@@ -88,7 +88,7 @@ fn verdict_of(error: &[u8]) -> Verdict {
 pub(super) fn elements(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         let scanned = ReplyScanner::new(1).scan(bytes).ok()?;
-        bytes.split_off(..scanned.verdict.map(|_| scanned.consumed)?)
+        bytes.split_off(..scanned.status.map(|_| scanned.consumed)?)
     })
 }
 

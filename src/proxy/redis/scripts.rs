@@ -10,8 +10,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use sha1::{Digest, Sha1};
 
+use super::error::CommandError;
 use super::parse::Command;
-use super::refusal::Refusal;
 use super::reply::Reply;
 use super::{Request, encode, message};
 use crate::proxy::cache::exchange::{Access, Exchange};
@@ -31,12 +31,12 @@ struct Known {
 
 impl Scripts {
     /// `SCRIPT LOAD` and `SCRIPT EXISTS`, which concern every member.
-    pub(super) fn plan(&self, command: &Command, router: Router) -> Result<Request, Refusal> {
+    pub(super) fn plan(&self, command: &Command, router: Router) -> Result<Request, CommandError> {
         let reply = if command.says(1, "load") {
             self.remember(command.argument(2));
             Reply::Any
         } else if !command.says(1, "exists") {
-            return Err(Refusal::unknown_subcommand(command.argument(1)));
+            return Err(CommandError::unknown_subcommand(command.argument(1)));
         } else if router.replicates() && command.len() > 2 {
             let known = command
                 .arguments_from(2)
@@ -55,13 +55,13 @@ impl Scripts {
     }
 
     /// A command of the `EVAL` family as one that carries its script.
-    pub(super) fn spell_out(&self, name: &str, command: Command) -> Result<Bytes, Refusal> {
+    pub(super) fn spell_out(&self, name: &str, command: Command) -> Result<Bytes, CommandError> {
         let Some(suffix) = name.strip_prefix("evalsha") else {
             self.remember(command.argument(1));
             return Ok(command.bytes);
         };
         let script = self.recall(command.argument(1));
-        let script = script.ok_or(Refusal::Other(
+        let script = script.ok_or(CommandError::Other(
             "NOSCRIPT No matching script. Please use EVAL.",
         ))?;
         let name = format!("eval{suffix}");

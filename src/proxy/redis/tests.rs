@@ -111,15 +111,17 @@ fn every_command_is_found_in_any_case() {
 }
 
 #[test]
-fn an_error_in_the_greeting_is_reported_without_its_text() {
+fn an_error_in_the_handshake_is_reported_without_its_text() {
     let echo = b"-ERR unknown command 'AUTH', with args beginning with: 'secret'\r\n+PONG\r\n";
     assert_eq!(
-        Session::check_greeting(echo),
-        Err(Unwelcome::Other("it answers the greeting with ERR".into()))
+        Session::check_handshake(echo),
+        Err(HandshakeError::Other(
+            "it answers the handshake with ERR".into()
+        ))
     );
     assert_eq!(
-        Session::check_greeting(b"+OK\r\n-NOAUTH no\r\n"),
-        Err(Unwelcome::Credentials)
+        Session::check_handshake(b"+OK\r\n-NOAUTH no\r\n"),
+        Err(HandshakeError::Credentials)
     );
-    assert_eq!(Session::check_greeting(b"+OK\r\n+PONG\r\n"), Ok(()));
+    assert_eq!(Session::check_handshake(b"+OK\r\n+PONG\r\n"), Ok(()));
 }

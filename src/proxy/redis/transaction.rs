@@ -1,8 +1,8 @@
 //! `MULTI` to `EXEC`. The proxy holds the commands and sends them all at once, so that no other
 //! client's can fall among them on the shared connection.
 
+use super::error::CommandError;
 use super::keyed::{Keyed, keyless_position};
-use super::refusal::Refusal;
 use super::reply::Reply;
 use super::scan::ReplyScanner;
 use super::scripts::Scripts;
@@ -37,18 +37,18 @@ impl Transaction {
         keyed: Keyed,
         scripts: &Scripts,
         router: Router,
-    ) -> Result<Request, Refusal> {
+    ) -> Result<Request, CommandError> {
         // Without a ring there is no telling whether the keys belong together.
         if router.ring.is_none() {
-            return Err(Refusal::Other("ERR the ring has no members yet"));
+            return Err(CommandError::Other("ERR the ring has no members yet"));
         }
         if let Some(position) = keyed.position(router)?
             && *self.position.get_or_insert(position) != position
         {
-            return Err(Refusal::KeysApart);
+            return Err(CommandError::KeysApart);
         }
         if matches!(keyed.access, Access::LeaderFirst(_)) && router.replicates() {
-            return Err(Refusal::Unsupported(
+            return Err(CommandError::Unsupported(
                 keyed.name,
                 "inside MULTI, each replica would choose differently",
             ));
@@ -57,9 +57,9 @@ impl Transaction {
         self.queue(&keyed.into_bytes(scripts, router)?)
     }
 
-    pub(super) fn queue(&mut self, command: &[u8]) -> Result<Request, Refusal> {
+    pub(super) fn queue(&mut self, command: &[u8]) -> Result<Request, CommandError> {
         if self.bytes.len() + command.len() > self.max_size {
-            return Err(Refusal::Other(
+            return Err(CommandError::Other(
                 "ERR the transaction is larger than the sidecar's limit",
             ));
         }
@@ -74,9 +74,9 @@ impl Transaction {
         (self.doomed, self.bytes) = (true, Vec::new());
     }
 
-    pub(super) fn execute(mut self, router: Router) -> Result<Request, Refusal> {
+    pub(super) fn execute(mut self, router: Router) -> Result<Request, CommandError> {
         if self.doomed {
-            return Err(Refusal::Other(
+            return Err(CommandError::Other(
                 "EXECABORT Transaction discarded because of previous errors.",
             ));
         }

@@ -13,7 +13,7 @@ use axum::routing::get;
 
 use super::reader::{Reader, Reading};
 use crate::process::cluster::CallError;
-use crate::sidecar::lookup_api::{Refusal, text_parameter};
+use crate::sidecar::lookup_api::{ApiError, text_parameter};
 use crate::view::web::{assets, replies};
 use listing::Listing;
 
@@ -34,8 +34,11 @@ async fn page(query: RawQuery) -> Html<&'static str> {
     }
 }
 
-async fn rings(State(reader): State<Arc<Reader>>, headers: HeaderMap) -> Result<Response, Refusal> {
-    let rings = reader.list().await.map_err(refusal)?;
+async fn rings(
+    State(reader): State<Arc<Reader>>,
+    headers: HeaderMap,
+) -> Result<Response, ApiError> {
+    let rings = reader.list().await.map_err(api_error)?;
     replies::polled(&headers, move || Listing::of(reader.namespace(), &rings)).await
 }
 
@@ -43,27 +46,27 @@ async fn summary(
     State(reader): State<Arc<Reader>>,
     query: RawQuery,
     headers: HeaderMap,
-) -> Result<Response, Refusal> {
+) -> Result<Response, ApiError> {
     let reading = read(&reader, &query).await?;
     replies::polled(&headers, move || reading.summary()).await
 }
 
-async fn lookup(State(reader): State<Arc<Reader>>, query: RawQuery) -> Result<Response, Refusal> {
+async fn lookup(State(reader): State<Arc<Reader>>, query: RawQuery) -> Result<Response, ApiError> {
     let ring = read(&reader, &query).await?.ring;
-    let ring = ring.map_err(|cause| Refusal(StatusCode::SERVICE_UNAVAILABLE, cause))?;
+    let ring = ring.map_err(|cause| ApiError(StatusCode::SERVICE_UNAVAILABLE, cause))?;
     replies::lookup(&ring, &query)
 }
 
-async fn read(reader: &Reader, query: &RawQuery) -> Result<Reading, Refusal> {
+async fn read(reader: &Reader, query: &RawQuery) -> Result<Reading, ApiError> {
     let name = text_parameter(query, "ring");
-    let name = name.ok_or_else(|| Refusal::bad_request("the ring is missing"))?;
-    reader.read(&name).await.map_err(refusal)
+    let name = name.ok_or_else(|| ApiError::bad_request("the ring is missing"))?;
+    reader.read(&name).await.map_err(api_error)
 }
 
-fn refusal(error: CallError) -> Refusal {
+fn api_error(error: CallError) -> ApiError {
     let status = match error.is_not_found() {
         true => StatusCode::NOT_FOUND,
         false => StatusCode::BAD_GATEWAY,
     };
-    Refusal(status, error.to_string())
+    ApiError(status, error.to_string())
 }

@@ -12,7 +12,7 @@ use axum::routing::get;
 
 use crate::sidecar::Context;
 use crate::sidecar::current::Current;
-use crate::sidecar::lookup_api::{Refusal, loaded};
+use crate::sidecar::lookup_api::{ApiError, loaded};
 
 pub(crate) fn mount(context: &mut Context) {
     let routes = Router::new()
@@ -23,12 +23,12 @@ pub(crate) fn mount(context: &mut Context) {
     context.add_routes(assets::around(routes));
 }
 
-async fn summary(State(current): State<Current>, headers: HeaderMap) -> Result<Response, Refusal> {
+async fn summary(State(current): State<Current>, headers: HeaderMap) -> Result<Response, ApiError> {
     let ring = loaded(&current)?;
     replies::polled(&headers, move || current.summary(&ring)).await
 }
 
-async fn lookup(State(current): State<Current>, query: RawQuery) -> Result<Response, Refusal> {
+async fn lookup(State(current): State<Current>, query: RawQuery) -> Result<Response, ApiError> {
     let ring = loaded(&current)?;
     replies::lookup(&ring, &query)
 }

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 
 use crate::placement::shares::{Shares, whole_bounds};
 use crate::placement::tests::{moved, oracle, owners, table};
-use crate::ring::{Picker, Ring, Row, Seat};
+use crate::ring::{Picker, Rank, Ring, Row};
 
 /// What moving a copy costs, in moved primaries. Any amount gives a valid bound.
 const COPY_MOVE: f64 = 16.0;
@@ -55,8 +55,8 @@ fn dot(left: &[f64], right: &[f64]) -> f64 {
 struct Problem {
     shares: Shares,
     /// How many ranges had each leader and set of holders, of those that are still members.
-    former: BTreeMap<(Option<Seat>, Vec<Seat>), f64>,
-    /// The floor and the ceiling of each seat's copies, and then of each seat's primaries.
+    former: BTreeMap<(Option<Rank>, Vec<Rank>), f64>,
+    /// The floor and the ceiling of each rank's copies, and then of each rank's primaries.
     bounds: Vec<(i32, i32)>,
     fewest_copies: f64,
 }
@@ -65,14 +65,14 @@ impl Problem {
     fn new(old: &Ring, new: &Ring) -> Self {
         let shares = Shares::new(&new.document().scheme, new.members());
         let ranges = table(new).ranges();
-        let seats = shares.spread.seats(new.members().len());
-        let seat = |name: &&str| seats[usize::from(new.id_of(name)?)];
+        let ranks = shares.spread.ranks(new.members().len());
+        let rank = |name: &&str| ranks[usize::from(new.id_of(name)?)];
         let mut former = BTreeMap::new();
         for range in 0..ranges {
             let names = owners(old, range, ranges);
-            let mut holders: Vec<Seat> = names.iter().filter_map(seat).collect();
+            let mut holders: Vec<Rank> = names.iter().filter_map(rank).collect();
             holders.sort_unstable();
-            *former.entry((seat(&names[0]), holders)).or_default() += 1.0;
+            *former.entry((rank(&names[0]), holders)).or_default() += 1.0;
         }
         let dues = shares.copies.iter().chain(&shares.primaries);
         Self {
@@ -87,31 +87,31 @@ impl Problem {
 
     /// The bound that these prices prove, and by how much each member is then out of balance.
     fn bound_at(&self, prices: &[f64]) -> (f64, Vec<f64>) {
-        let seats = self.shares.copies.len();
+        let ranks = self.shares.copies.len();
         let mut picker = Picker::new(&self.shares.spread);
         let mut bound = -COPY_MOVE * self.fewest_copies;
         let mut counts = vec![0.0; prices.len()];
-        let mut cheapest_first: Vec<Seat> = (0..seats as Seat).collect();
+        let mut cheapest_first: Vec<Rank> = (0..ranks as Rank).collect();
         for ((led_by, held_by), ranges) in &self.former {
-            let mut to_hold: Vec<f64> = prices[..seats]
+            let mut to_hold: Vec<f64> = prices[..ranks]
                 .iter()
                 .map(|price| price + COPY_MOVE)
                 .collect();
             held_by
                 .iter()
-                .for_each(|&seat| to_hold[usize::from(seat)] -= COPY_MOVE);
-            let to_hold = |seat: &Seat| to_hold[usize::from(*seat)];
+                .for_each(|&rank| to_hold[usize::from(rank)] -= COPY_MOVE);
+            let to_hold = |rank: &Rank| to_hold[usize::from(*rank)];
             cheapest_first.sort_by(|left, right| to_hold(left).total_cmp(&to_hold(right)));
             // Well spread sets are the bases of a matroid, so the greedy choice is the cheapest.
-            let mut holders = |first: Option<Seat>| {
+            let mut holders = |first: Option<Rank>| {
                 let row = picker.restart(first.into_iter().chain(cheapest_first.iter().copied()));
                 (row.iter().map(to_hold).sum::<f64>(), row)
             };
             let (unled, _) = holders(None);
             let mut best = (f64::INFINITY, 0, Row::default());
-            for leader in led_by.iter().copied().chain(0..seats as Seat) {
+            for leader in led_by.iter().copied().chain(0..ranks as Rank) {
                 let to_lead =
-                    prices[seats + usize::from(leader)] + f64::from(*led_by != Some(leader));
+                    prices[ranks + usize::from(leader)] + f64::from(*led_by != Some(leader));
                 if unled + to_lead < best.0 {
                     let (held, row) = holders(Some(leader));
                     if held + to_lead < best.0 && row.contains(&leader) {
@@ -122,8 +122,8 @@ impl Problem {
             let (cost, leader, row) = best;
             bound += ranges * cost;
             row.iter()
-                .for_each(|&seat| counts[usize::from(seat)] += ranges);
-            counts[seats + usize::from(leader)] += ranges;
+                .for_each(|&rank| counts[usize::from(rank)] += ranges);
+            counts[ranks + usize::from(leader)] += ranges;
         }
         for ((count, &price), &(floor, ceiling)) in counts.iter_mut().zip(prices).zip(&self.bounds)
         {

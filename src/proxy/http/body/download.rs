@@ -11,7 +11,7 @@ use super::{Interrupted, Upload};
 use crate::net::Stall;
 use crate::proxy::http::client::Busy;
 use crate::proxy::http::grpc::{self, Code};
-use crate::proxy::http::member::Lease;
+use crate::proxy::http::member::Attempt;
 use crate::proxy::http::outbound::Outbound;
 
 pub enum Download {
@@ -26,7 +26,7 @@ pub struct Relay {
     stall: Stall,
     is_grpc: bool,
     upload: Upload,
-    lease: Lease,
+    attempt: Attempt,
     _client: Busy,
 }
 
@@ -38,7 +38,7 @@ impl Relay {
         body: Incoming,
         patience: Option<Duration>,
         request: &Outbound,
-        lease: Lease,
+        attempt: Attempt,
         client: Busy,
     ) -> Self {
         Self {
@@ -46,7 +46,7 @@ impl Relay {
             stall: Stall::new(patience),
             is_grpc: request.is_grpc,
             upload: request.upload.clone(),
-            lease,
+            attempt,
             _client: client,
         }
     }
@@ -62,7 +62,7 @@ impl Relay {
         if self.upload.client_fault().is_some() {
             return Poll::Ready(Some(Err(interruption)));
         }
-        let member = self.lease.member();
+        let member = self.attempt.member();
         member.note(&format_args!("did not finish a response: {interruption}"));
         // A reset stream reads as INTERNAL, where a gRPC client that lost its server expects UNAVAILABLE.
         Poll::Ready(Some(if self.is_grpc {

@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use crate::ring::Ring;
 use crate::sidecar::Context;
-use crate::sidecar::lookup_api::Refusal;
+use crate::sidecar::lookup_api::ApiError;
 pub(super) use sketch::Sketch;
 
 const ROUTE: &str = "/v1/hotkeys";
@@ -56,7 +56,7 @@ pub(super) fn mount_absent(context: &mut Context) {
     let message = "hot keys are counted by the HTTP proxy, which is off; set --http-listen";
     context.add_routes(Router::new().route(
         ROUTE,
-        get(async move || Refusal(StatusCode::NOT_FOUND, message.into())),
+        get(async move || ApiError(StatusCode::NOT_FOUND, message.into())),
     ));
 }
 

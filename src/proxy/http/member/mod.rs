@@ -1,9 +1,9 @@
 //! The side that faces the ring: what this sidecar knows of a member, and its connections to it.
 
+mod attempt;
 mod failure;
 mod http1;
 mod http2;
-mod lease;
 
 use std::fmt::Display;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -18,15 +18,15 @@ use super::headers;
 use super::options::Options;
 use crate::net::{self, Address, Socket};
 use crate::process::backoff::Backoff;
+pub(super) use attempt::{Attempt, RingVersion};
 pub(super) use failure::Failure;
-pub(super) use lease::{Lease, RingVersion};
 
 /// A key with one replica is unserved for up to this long after its member is back.
 const MAX_PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What all members have in common.
 #[derive(Debug)]
-pub(super) struct Fleet {
+pub(super) struct Shared {
     default_port: u16,
     connect_timeout: Duration,
     response_timeout: Duration,
@@ -50,10 +50,10 @@ pub(super) struct Member {
     address: Address,
     http1: http1::Pool,
     http2: http2::Pool,
-    fleet: Arc<Fleet>,
+    shared: Arc<Shared>,
 }
 
-impl Fleet {
+impl Shared {
     pub(super) fn new(options: &Options) -> Arc<Self> {
         Arc::new(Self {
             default_port: options.http_default_port,
@@ -77,7 +77,7 @@ impl Fleet {
 
 impl Member {
     /// `None` if the address is not one.
-    pub(super) fn new(name: &str, address: &str, fleet: &Arc<Fleet>) -> Option<Arc<Self>> {
+    pub(super) fn new(name: &str, address: &str, shared: &Arc<Shared>) -> Option<Arc<Self>> {
         Some(Arc::new(Self {
             name: name.into(),
             label: headers::escaped(name),
@@ -85,10 +85,10 @@ impl Member {
             failures: AtomicU64::new(0),
             in_flight: AtomicUsize::new(0),
             is_ejected: AtomicBool::new(false),
-            address: Address::parse(address, fleet.default_port)?,
+            address: Address::parse(address, shared.default_port)?,
             http1: http1::Pool::default(),
             http2: http2::Pool::default(),
-            fleet: fleet.clone(),
+            shared: shared.clone(),
         }))
     }
 
@@ -107,7 +107,7 @@ impl Member {
     }
 
     pub(super) fn close_idle_connections(&self) {
-        self.http1.close_idle(self.fleet.pool_timeout);
+        self.http1.close_idle(self.shared.pool_timeout);
         self.http2.close_spares();
     }
 
@@ -117,7 +117,7 @@ impl Member {
 
     /// A new connection. A member that does not take it is ejected.
     async fn dial(self: &Arc<Self>) -> Result<Socket, Failure> {
-        let dialled = self.address.dial(self.fleet.connect_timeout).await;
+        let dialled = self.address.dial(self.shared.connect_timeout).await;
         if let Err(error) = &dialled
             && !net::is_local_shortage(error)
             && self.set_ejected(true)
@@ -132,7 +132,7 @@ impl Member {
     /// True if that is a change.
     fn set_ejected(&self, is_ejected: bool) -> bool {
         let has_changed = self.is_ejected.swap(is_ejected, Relaxed) != is_ejected;
-        self.fleet
+        self.shared
             .health_changes
             .fetch_add(has_changed.into(), Release);
         has_changed
@@ -149,7 +149,7 @@ async fn probe(member: Weak<Member>) {
         };
         if member
             .address
-            .dial(member.fleet.connect_timeout)
+            .dial(member.shared.connect_timeout)
             .await
             .is_ok()
         {

@@ -48,7 +48,7 @@ type Choice<'a> = Option<(&'a Arc<Member>, Route)>;
 
 impl<'a, F: Fn(&Member) -> bool> Chooser<'a, F> {
     pub(super) fn for_key(&self, key: &[u8], hot_turn: Option<u64>) -> Choice<'a> {
-        let Table { ring, roster, .. } = self.table;
+        let Table { ring, weighted, .. } = self.table;
         let position = ring.position(key);
         let replicas = ring.at(position);
         let replicas = replicas.ids();
@@ -66,7 +66,7 @@ impl<'a, F: Fn(&Member) -> bool> Chooser<'a, F> {
             Failover::Replicas => (replica_where(&can_serve)?, Route::Replica),
             Failover::Any => match replica_where(&can_serve) {
                 Some(replica) => (replica, Route::Replica),
-                None => (roster.stand_in(position, can_serve)?, Route::StandIn),
+                None => (weighted.stand_in(position, can_serve)?, Route::StandIn),
             },
         };
         if self.has_room(first) {
@@ -75,17 +75,17 @@ impl<'a, F: Fn(&Member) -> bool> Chooser<'a, F> {
         // The caps add up to more than the load, so only members that have failed this request, or
         // are leaving, can hold all the room. Then a full member is better than none.
         let can_take = |id| self.can_take(id);
-        match replica_where(&can_take).or_else(|| roster.stand_in(position, can_take)) {
+        match replica_where(&can_take).or_else(|| weighted.stand_in(position, can_take)) {
             Some(id) => self.take(id, Route::Overflow),
             None => self.take(first, route),
         }
     }
 
     pub(super) fn for_keyless(&self, turn: u64) -> Choice<'a> {
-        let roster = &self.table.roster;
-        let id = (roster.in_turn(turn).filter(|&id| self.can_take(id)))
-            .or_else(|| roster.stand_in(turn, |id| self.can_take(id)))
-            .or_else(|| roster.stand_in(turn, |id| self.can_serve(id)))?;
+        let weighted = &self.table.weighted;
+        let id = (weighted.in_turn(turn).filter(|&id| self.can_take(id)))
+            .or_else(|| weighted.stand_in(turn, |id| self.can_take(id)))
+            .or_else(|| weighted.stand_in(turn, |id| self.can_serve(id)))?;
         self.take(id, Route::Keyless)
     }
 
@@ -125,7 +125,7 @@ impl<'a, F: Fn(&Member) -> bool> Chooser<'a, F> {
             let allowance = f64::from(percent)
                 * (self.in_flight + 1) as f64
                 * self.table.ring.member(id).weight;
-            100.0 * load as f64 * self.table.roster.weight() < allowance
+            100.0 * load as f64 * self.table.weighted.weight() < allowance
         })
     }
 

@@ -5,8 +5,8 @@
 //! down; bounded loads go as far as they must because members are full.
 
 mod choice;
-mod roster;
 mod table;
+mod weighted;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -16,7 +16,7 @@ use arc_swap::ArcSwapOption;
 use hyper::header::HeaderValue;
 use parking_lot::Mutex;
 
-use super::member::{Fleet, Lease, Member};
+use super::member::{Attempt, Member, Shared};
 use super::options::{Failover, Options};
 use super::refusal::{Reason, Refusal};
 use crate::sidecar::current::Current;
@@ -28,7 +28,7 @@ use table::Table;
 pub(super) struct Router {
     policy: Policy,
     pub current: Current,
-    fleet: Arc<Fleet>,
+    shared: Arc<Shared>,
     table: ArcSwapOption<Table>,
     rebuilding: Mutex<()>,
     /// Held from finding room on a member until it is taken, so that two threads cannot both take it.
@@ -47,14 +47,14 @@ struct Policy {
 
 /// What routing needs to know of a request.
 #[derive(Clone, Copy)]
-pub(super) struct Wish<'a> {
+pub(super) struct Query<'a> {
     pub key: Option<&'a [u8]>,
     /// Any of the key's replicas will do.
     pub spread: bool,
 }
 
 impl Router {
-    pub(super) fn new(options: &Options, current: Current, fleet: Arc<Fleet>) -> Self {
+    pub(super) fn new(options: &Options, current: Current, shared: Arc<Shared>) -> Self {
         let policy = Policy {
             failover: options.http_failover,
             balance_factor: options.balance_factor,
@@ -63,7 +63,7 @@ impl Router {
         Self {
             policy,
             current,
-            fleet,
+            shared,
             table: ArcSwapOption::empty(),
             rebuilding: Mutex::new(()),
             balancing: Mutex::new(()),
@@ -75,27 +75,27 @@ impl Router {
     /// The best member that has not failed this request, by the ring as it is now.
     pub(super) fn choose(
         &self,
-        wish: Wish,
+        query: Query,
         has_failed: impl Fn(&Member) -> bool,
-    ) -> Result<(Lease, Route), Refusal> {
+    ) -> Result<(Attempt, Route), Refusal> {
         let table = self.table().ok_or_else(|| self.no_ring())?;
         let _turn = self.policy.balance_factor.map(|_| self.balancing.lock());
         let chooser = Chooser {
             table: &table,
             policy: &self.policy,
-            in_flight: self.fleet.in_flight(),
+            in_flight: self.shared.in_flight(),
             has_failed,
         };
-        let chosen = match wish.key {
+        let chosen = match query.key {
             Some(key) => chooser.for_key(
                 key,
-                wish.spread.then(|| self.hot_turns.fetch_add(1, Relaxed)),
+                query.spread.then(|| self.hot_turns.fetch_add(1, Relaxed)),
             ),
             None => chooser.for_keyless(self.keyless_turns.fetch_add(1, Relaxed)),
         };
         let (member, route) =
-            chosen.ok_or_else(|| table.explain(wish.key, self.policy.failover))?;
-        Ok((Lease::new(member.clone(), table.version.clone()), route))
+            chosen.ok_or_else(|| table.explain(query.key, self.policy.failover))?;
+        Ok((Attempt::new(member.clone(), table.version.clone()), route))
     }
 
     pub(super) fn revision(&self) -> Option<HeaderValue> {
@@ -103,7 +103,7 @@ impl Router {
     }
 
     pub(super) fn in_flight(&self) -> usize {
-        self.fleet.in_flight()
+        self.shared.in_flight()
     }
 
     /// The members of the ring that have an address.
@@ -126,7 +126,7 @@ impl Router {
         if let Some(table) = self
             .table
             .load_full()
-            .filter(|table| table.is_current(&ring, &self.fleet))
+            .filter(|table| table.is_current(&ring, &self.shared))
         {
             return Some(table);
         }
@@ -134,11 +134,11 @@ impl Router {
         let (ring, previous) = (self.current.get()?, self.table.load_full());
         if previous
             .as_ref()
-            .is_some_and(|table| table.is_current(&ring, &self.fleet))
+            .is_some_and(|table| table.is_current(&ring, &self.shared))
         {
             return previous;
         }
-        let table = Arc::new(Table::new(ring, previous.as_deref(), &self.fleet));
+        let table = Arc::new(Table::new(ring, previous.as_deref(), &self.shared));
         self.table.store(Some(table.clone()));
         Some(table)
     }

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::roster::Roster;
-use crate::proxy::http::member::{Fleet, Member, RingVersion};
+use super::weighted::Weighted;
+use crate::proxy::http::member::{Member, RingVersion, Shared};
 use crate::proxy::http::options::Failover;
 use crate::proxy::http::refusal::{Reason, Refusal};
 use crate::ring::MemberId;
@@ -16,35 +16,35 @@ pub(super) struct Table {
     pub ring: Arc<Loaded>,
     pub version: RingVersion,
     /// The members that can serve, and are neither leaving nor unfilled: they take requests for keys not their own.
-    pub roster: Roster,
+    pub weighted: Weighted,
     /// In the ring's order.
-    seats: Vec<Seat>,
+    entries: Vec<Entry>,
     health_changes: u64,
 }
 
 #[derive(Debug)]
-struct Seat {
+struct Entry {
     member: Option<Arc<Member>>,
     /// Why it cannot serve, as the rest of a sentence that starts with its name.
     obstacle: Option<&'static str>,
 }
 
 impl Table {
-    pub(super) fn new(ring: Arc<Loaded>, previous: Option<&Self>, fleet: &Arc<Fleet>) -> Self {
+    pub(super) fn new(ring: Arc<Loaded>, previous: Option<&Self>, shared: &Arc<Shared>) -> Self {
         // Read first, so that a change during the rest leaves this table out of date, not wrong.
-        let health_changes = fleet.health_changes();
+        let health_changes = shared.health_changes();
         let known: HashMap<_, _> = (previous.iter())
-            .flat_map(|table| table.ring.members().iter().zip(&table.seats))
-            .map(|(listed, seat)| ((&listed.name, &listed.address), &seat.member))
+            .flat_map(|table| table.ring.members().iter().zip(&table.entries))
+            .map(|(listed, entry)| ((&listed.name, &listed.address), &entry.member))
             .collect();
-        let seats: Vec<Seat> = (ring.members().iter())
+        let entries: Vec<Entry> = (ring.members().iter())
             .map(|listed| {
                 let member = match known.get(&(&listed.name, &listed.address)) {
                     Some(&member) => member.clone(),
                     None => listed
                         .address
                         .as_ref()
-                        .and_then(|address| Member::new(&listed.name, address, fleet)),
+                        .and_then(|address| Member::new(&listed.name, address, shared)),
                 };
                 let obstacle = match &member {
                     _ if !listed.is_up() => Some("is down"),
@@ -54,49 +54,51 @@ impl Table {
                         .is_ejected()
                         .then_some("is not accepting connections"),
                 };
-                Seat { member, obstacle }
+                Entry { member, obstacle }
             })
             .collect();
         let unfilled = ring.document().members_missing_copies();
         let on_duty = (0..)
             .zip(ring.members())
             .filter(|&(id, listed): &(MemberId, _)| {
-                seats[usize::from(id)].obstacle.is_none()
+                entries[usize::from(id)].obstacle.is_none()
                     && !listed.leaving
                     && !unfilled.contains(&id)
             });
-        let roster =
-            Roster::new(on_duty.map(|(id, listed)| (id, listed.name.as_str(), listed.weight)));
+        let weighted =
+            Weighted::new(on_duty.map(|(id, listed)| (id, listed.name.as_str(), listed.weight)));
         Self {
             version: RingVersion {
                 number: ring.number,
                 revision: ring.revision().into(),
                 epoch: ring.epoch().map(Into::into),
             },
-            roster,
-            seats,
+            weighted,
+            entries,
             health_changes,
             ring,
         }
     }
 
-    pub(super) fn is_current(&self, ring: &Arc<Loaded>, fleet: &Fleet) -> bool {
-        Arc::ptr_eq(&self.ring, ring) && self.health_changes == fleet.health_changes()
+    pub(super) fn is_current(&self, ring: &Arc<Loaded>, shared: &Shared) -> bool {
+        Arc::ptr_eq(&self.ring, ring) && self.health_changes == shared.health_changes()
     }
 
     pub(super) fn members(&self) -> impl Iterator<Item = &Arc<Member>> {
-        self.seats.iter().filter_map(|seat| seat.member.as_ref())
+        self.entries
+            .iter()
+            .filter_map(|entry| entry.member.as_ref())
     }
 
     /// A member, if it can serve.
     pub(super) fn serving(&self, id: MemberId) -> Option<&Arc<Member>> {
-        let seat = &self.seats[usize::from(id)];
-        seat.member.as_ref().filter(|_| seat.obstacle.is_none())
+        let entry = &self.entries[usize::from(id)];
+        entry.member.as_ref().filter(|_| entry.obstacle.is_none())
     }
 
     /// Why nobody can serve a request.
     pub(super) fn explain(&self, key: Option<&[u8]>, failover: Failover) -> Refusal {
-        let size = self.seats.len();
+        let size = self.entries.len();
         let message = match key {
             _ if size == 0 => "the ring has no members yet".into(),
             None => format!(
@@ -115,7 +117,7 @@ impl Table {
                     Some(format!(
                         "{} {}; ",
                         self.ring.member(id).name,
-                        self.seats[usize::from(id)].obstacle?
+                        self.entries[usize::from(id)].obstacle?
                     ))
                 };
                 self.ring

@@ -8,7 +8,7 @@ import { count, percent, stateClass, stateName, zoneClass, zoneName } from "./fo
 /** @import { Flow, Member, Ownership, Zone } from "./types.js" */
 
 /** Angles are in turns, clockwise from the top. @typedef {{start: number, end: number}} Arc */
-/** @typedef {Arc & {member: Member, zone: number}} Seat */
+/** @typedef {Arc & {member: Member, zone: number}} Sector */
 
 const FLOW_RADIUS = 112;
 const ZONE_RADII = { inner: 116, outer: 136 };
@@ -27,27 +27,27 @@ const LETTER_WIDTH = 7;
  * @param {string[]} located
  */
 export function drawWheel({ zones, members, membersUp }, flows, located) {
-  const seats = seat(zones);
+  const sectors = layOut(zones);
   const wheel = byId("wheel");
   wheel.classList.toggle("locating", located.length > 0);
   const description = `${count(members, "member")} in ${count(zones.length, "zone")}, ${membersUp} up`;
   wheel.setAttribute("aria-label", `${description}. The table of members has the figures.`);
   fill(
     wheel,
-    ...arrows(flows, seats.flat()),
-    ...zones.map((zone, index) => zoneBand(zone, index, seats[index])),
-    ...seats.flat().map((seat) => memberArc(seat, located)),
+    ...arrows(flows, sectors.flat()),
+    ...zones.map((zone, index) => zoneBand(zone, index, sectors[index])),
+    ...sectors.flat().map((sector) => memberArc(sector, located)),
     svg("circle", { class: "fair", r: FAIR_RADIUS }),
-    ...seats.flat().map((seat) => rankBadge(seat, located)),
+    ...sectors.flat().map((sector) => rankBadge(sector, located)),
   );
 }
 
 /**
  * Each zone's members, placed around the circle.
  * @param {Zone[]} zones
- * @returns {Seat[][]}
+ * @returns {Sector[][]}
  */
-function seat(zones) {
+function layOut(zones) {
   const members = zones.flatMap((zone) => zone.members);
   const mean = members.reduce((sum, member) => sum + member.fairShare, 0) / members.length;
   // A leaver has no fair share, and a light member next to none, but both have to be seen.
@@ -96,9 +96,9 @@ const sector = (inner, outer, { start, end }) =>
 const shortened = (name, letters) =>
   [...name].length > letters ? `…${[...name].slice(1 - letters).join("")}` : name;
 
-/** @type {(zone: Zone, index: number, seats: Seat[]) => SVGElement} */
-function zoneBand(zone, index, seats) {
-  const arc = { start: seats[0].start, end: seats[seats.length - 1].end };
+/** @type {(zone: Zone, index: number, sectors: Sector[]) => SVGElement} */
+function zoneBand(zone, index, sectors) {
+  const arc = { start: sectors[0].start, end: sectors[sectors.length - 1].end };
   const radius = (ZONE_RADII.inner + ZONE_RADII.outer) / 2;
   const room = Math.floor((2 * Math.PI * radius * (arc.end - arc.start)) / LETTER_WIDTH) - 1;
   // Along the bottom the text runs against the clock, to stay upright.
@@ -123,14 +123,14 @@ function reach({ holds, fairShare, leaving }) {
   return MEMBER_RADIUS + (FAIR_RADIUS - MEMBER_RADIUS) * Math.min(Math.max(fullness, 0.08), TALLEST);
 }
 
-/** @type {(seat: Seat, located: string[]) => SVGElement} */
-function memberArc(seat, located) {
-  const { member, start, end } = seat;
+/** @type {(sector: Sector, located: string[]) => SVGElement} */
+function memberArc(sector, located) {
+  const { member, start, end } = sector;
   const inset = Math.min(0.0012, (end - start) / 8);
   const named = end - start >= NAMED_TURNS;
-  const [x, y] = point(Math.max(reach(member), FAIR_RADIUS) + 10, middle(seat));
+  const [x, y] = point(Math.max(reach(member), FAIR_RADIUS) + 10, middle(sector));
   const anchor = Math.abs(x) < 12 ? "middle" : x > 0 ? "start" : "end";
-  const classes = [zoneClass(seat.zone), stateClass(member), located.includes(member.name) ? "located" : ""];
+  const classes = [zoneClass(sector.zone), stateClass(member), located.includes(member.name) ? "located" : ""];
   const shares = `holds ${percent(member.holds)}, fair share ${percent(member.fairShare)}`;
   const name = shortened(member.name, NAME_LETTERS);
   return svg(
@@ -144,10 +144,10 @@ function memberArc(seat, located) {
   );
 }
 
-/** @type {(seat: Seat, located: string[]) => SVGElement | false} */
-function rankBadge(seat, located) {
-  const rank = located.indexOf(seat.member.name) + 1;
-  const [x, y] = point((MEMBER_RADIUS + FAIR_RADIUS) / 2, middle(seat));
+/** @type {(sector: Sector, located: string[]) => SVGElement | false} */
+function rankBadge(sector, located) {
+  const rank = located.indexOf(sector.member.name) + 1;
+  const [x, y] = point((MEMBER_RADIUS + FAIR_RADIUS) / 2, middle(sector));
   return (
     rank > 0 &&
     svg("g", { class: "badge" }, svg("circle", { cx: x, cy: y, r: 11 }), svg("text", { x, y }, `${rank}`))
@@ -157,14 +157,14 @@ function rankBadge(seat, located) {
 /**
  * An arrow for each flow. New copies, and those of a member that has gone, come from the centre.
  * @param {Flow[]} flows
- * @param {Seat[]} seats
+ * @param {Sector[]} sectors
  */
-function arrows(flows, seats) {
-  const seatOf = new Map(seats.map((seat) => [seat.member.name, seat]));
+function arrows(flows, sectors) {
+  const sectorOf = new Map(sectors.map((sector) => [sector.member.name, sector]));
   const largest = Math.max(...flows.map((flow) => flow.share));
   const thickest = Math.max(1.5, Math.min(9, 30 / flows.length));
   return flows.map(({ from, to, share }) => {
-    const [giver, taker] = [from === null ? undefined : seatOf.get(from), seatOf.get(to)];
+    const [giver, taker] = [from === null ? undefined : sectorOf.get(from), sectorOf.get(to)];
     if (!taker) return null;
     const width = Math.max(1, (thickest * share) / largest);
     const head = 4 + 1.5 * width;

@@ -5,7 +5,7 @@ const LONGEST_QUOTE: usize = 64;
 
 /// Why the proxy will not forward a command. Where a server has words for it, these are the same.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Refusal {
+pub(super) enum CommandError {
     #[error("ERR Protocol error: {0}")]
     Protocol(&'static str),
     #[error("ERR unknown command '{0}': the sidecar cannot tell which member it is for")]
@@ -26,7 +26,7 @@ pub(super) enum Refusal {
     Other(&'static str),
 }
 
-impl Refusal {
+impl CommandError {
     pub(super) fn unknown(name: &[u8]) -> Self {
         // A web page can make a browser post commands to loopback. Servers hang up on these too.
         if name.eq_ignore_ascii_case(b"post") || name.eq_ignore_ascii_case(b"host:") {

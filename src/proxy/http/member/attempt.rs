@@ -21,7 +21,7 @@ use crate::proxy::http::outbound::Outbound;
 const MAX_CONNECTIONS_TRIED: usize = 4;
 
 /// It counts as a request in flight for exactly as long as it exists, however the request ends.
-pub struct Lease {
+pub struct Attempt {
     member: Arc<Member>,
     chosen_by: RingVersion,
     connection: Option<Connection>,
@@ -42,11 +42,11 @@ enum Connection {
 
 type Outcome = Result<Response<Incoming>, Failure>;
 
-impl Lease {
+impl Attempt {
     pub fn new(member: Arc<Member>, chosen_by: RingVersion) -> Self {
         member.requests.fetch_add(1, Relaxed);
         member.in_flight.fetch_add(1, Relaxed);
-        member.fleet.in_flight.fetch_add(1, Relaxed);
+        member.shared.in_flight.fetch_add(1, Relaxed);
         Self {
             member,
             chosen_by,
@@ -85,7 +85,7 @@ impl Lease {
                         .insert(&headers::MEMBER, member.label.clone());
                 }
                 let response = pin!(connection.send(copy));
-                within(member.fleet.response_timeout, &request.upload, response).await
+                within(member.shared.response_timeout, &request.upload, response).await
             };
             match outcome {
                 Ok(response) => {
@@ -104,13 +104,13 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for Attempt {
     fn drop(&mut self) {
         if let Some(Connection::Http1(connection)) = self.connection.take() {
             http1::give_back(&self.member, connection);
         }
         self.member.in_flight.fetch_sub(1, Relaxed);
-        self.member.fleet.in_flight.fetch_sub(1, Relaxed);
+        self.member.shared.in_flight.fetch_sub(1, Relaxed);
     }
 }
 
@@ -120,7 +120,7 @@ impl Connection {
             Version::HTTP_2 => member.http2.take().map(Self::Http2),
             _ => member
                 .http1
-                .take(member.fleet.pool_timeout)
+                .take(member.shared.pool_timeout)
                 .map(Self::Http1),
         }
     }

@@ -5,7 +5,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::ring::{MemberId, mix};
 
 #[derive(Debug)]
-pub(super) struct Roster(Vec<Entry>);
+pub(super) struct Weighted(Vec<Entry>);
 
 #[derive(Debug)]
 struct Entry {
@@ -17,7 +17,7 @@ struct Entry {
     running_weight: f64,
 }
 
-impl Roster {
+impl Weighted {
     pub(super) fn new<'a>(members: impl Iterator<Item = (MemberId, &'a str, f64)>) -> Self {
         let mut running_weight = 0.0;
         let entry = |(id, name, weight): (_, &str, _)| {
@@ -88,8 +88,8 @@ mod tests {
 
     const NAMES: [&str; 5] = ["a", "b", "c", "d", "e"];
 
-    fn roster(weights: &[f64]) -> Roster {
-        Roster::new(
+    fn weighted(weights: &[f64]) -> Weighted {
+        Weighted::new(
             (0..)
                 .zip(NAMES)
                 .zip(weights)
@@ -105,16 +105,16 @@ mod tests {
 
     #[test]
     fn equal_members_take_exact_turns() {
-        let roster = roster(&[0.1; 5]);
-        assert!((0..10_000).all(|turn| roster.in_turn(turn) == Some((turn % 5) as MemberId)));
+        let weighted = weighted(&[0.1; 5]);
+        assert!((0..10_000).all(|turn| weighted.in_turn(turn) == Some((turn % 5) as MemberId)));
     }
 
     #[test]
     fn turns_and_stand_ins_follow_weight() {
-        let roster = roster(&[1.0, 0.5, 6.0, 2.5]);
-        let turns: [u32; 4] = tally((0..20_000).map(|turn| roster.in_turn(turn)));
+        let weighted = weighted(&[1.0, 0.5, 6.0, 2.5]);
+        let turns: [u32; 4] = tally((0..20_000).map(|turn| weighted.in_turn(turn)));
         let stand_ins: [u32; 4] =
-            tally((0..20_000).map(|position| roster.stand_in(position << 40, |_| true)));
+            tally((0..20_000).map(|position| weighted.stand_in(position << 40, |_| true)));
         for (index, fair) in [2_000, 1_000, 12_000, 5_000].into_iter().enumerate() {
             assert!(turns[index].abs_diff(fair) <= 5, "{turns:?}");
             assert!(
@@ -127,8 +127,8 @@ mod tests {
     #[test]
     fn a_stand_in_changes_only_if_it_is_the_one_that_went() {
         let (five, four) = (
-            roster(&[1.0, 2.0, 3.0, 1.0, 2.0]),
-            roster(&[1.0, 2.0, 3.0, 1.0]),
+            weighted(&[1.0, 2.0, 3.0, 1.0, 2.0]),
+            weighted(&[1.0, 2.0, 3.0, 1.0]),
         );
         for position in 0..2_000 {
             let (before, after) = (
@@ -143,7 +143,10 @@ mod tests {
     #[test]
     fn an_empty_roster_offers_nobody() {
         assert_eq!(
-            (roster(&[]).in_turn(7), roster(&[]).stand_in(7, |_| true)),
+            (
+                weighted(&[]).in_turn(7),
+                weighted(&[]).stand_in(7, |_| true)
+            ),
             (None, None)
         );
     }
