@@ -1,26 +1,22 @@
-use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
-/// Waits that double, with jitter so that a thousand sidecars do not retry in step.
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
+
+/// Waits that double from 0.1 s to 5 s, with jitter so that a thousand sidecars do not retry in step.
 #[derive(Debug, Default)]
-pub(crate) struct Backoff {
-    failures: u32,
-}
+pub(crate) struct Backoff(Option<ExponentialBackoff>);
 
 impl Backoff {
-    const FIRST: Duration = Duration::from_millis(100);
-    const LONGEST: Duration = Duration::from_secs(5);
-
     pub(crate) fn next_wait(&mut self) -> Duration {
-        let full = Self::FIRST
-            .saturating_mul(1 << self.failures.min(16))
-            .min(Self::LONGEST);
-        self.failures = self.failures.saturating_add(1);
-        let jitter = RandomState::new().hash_one(self.failures) % 500;
-        full.mul_f64(0.5 + jitter as f64 / 1000.0)
+        let waits = ExponentialBuilder::new()
+            .with_min_delay(Duration::from_millis(50))
+            .with_max_delay(Duration::from_millis(2500))
+            .with_jitter()
+            .without_max_times();
+        (self.0.get_or_insert_with(|| waits.build()).next()).unwrap_or_default()
     }
 
     pub(crate) fn reset(&mut self) {
-        self.failures = 0;
+        self.0 = None;
     }
 }

@@ -30,7 +30,6 @@ mod pool;
 pub(super) mod properties;
 pub(super) mod protocol;
 pub(super) mod route;
-mod slab;
 #[cfg(test)]
 pub(super) mod testing;
 mod wakeups;

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use slab::Slab;
 use tokio::time::Instant;
 
 use super::failure::Failure;
@@ -11,7 +12,6 @@ use super::link::{Completion, Endpoint, Link, Ticket};
 use super::metrics::Sampler;
 use super::protocol::{Protocol, Proxy};
 use super::route::Router;
-use super::slab::Slab;
 use super::wakeups::{Token, Wakeups};
 use crate::ring::MemberId;
 use crate::sidecar::current::{Current, Loaded};
@@ -115,13 +115,9 @@ impl<P: Protocol> Pool<P> {
     }
 
     fn add_link(&mut self, endpoint: Endpoint) -> usize {
-        self.links.insert_with(|index| {
-            Link::new(
-                endpoint,
-                self.proxy.clone(),
-                self.wakeups.waker(Token::Link(index)),
-            )
-        })
+        let waker = self.wakeups.waker(Token::Link(self.links.vacant_key()));
+        self.links
+            .insert(Link::new(endpoint, self.proxy.clone(), waker))
     }
 
     /// Closes the links to members that have left, once no request can need them.
@@ -140,7 +136,7 @@ impl<P: Protocol> Pool<P> {
                     .get_mut(index)
                     .is_some_and(|link| !link.is_idle());
             if !needed {
-                self.links.remove(index);
+                self.links.try_remove(index);
             }
             needed
         });

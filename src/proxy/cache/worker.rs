@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use slab::Slab;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, Sleep};
 use tokio_util::task::TaskTracker;
@@ -15,7 +16,6 @@ use super::link::Completion;
 use super::pipeline::Pipeline;
 use super::pool::Pool;
 use super::protocol::{Protocol, Proxy};
-use super::slab::Slab;
 use super::wakeups::{Token, Wakeups};
 use crate::net::Socket;
 use crate::sidecar::current::Current;
@@ -125,11 +125,7 @@ impl<P: Protocol> Worker<P> {
             };
             if client.advance(&mut self.pool, self.draining).is_ready() {
                 self.pool.proxy.metrics.clients.dec();
-                if let Some(socket) = self
-                    .clients
-                    .remove(index)
-                    .and_then(Client::into_open_socket)
-                {
+                if let Some(socket) = self.clients.remove(index).into_open_socket() {
                     self.tasks.spawn(socket.close(b""));
                 }
             }
@@ -154,13 +150,10 @@ impl<P: Protocol> Worker<P> {
                 metrics,
             } = &*self.pool.proxy;
             let session = P::new(settings.clone(), policy.max_size);
-            let index = self.clients.insert_with(|index| {
-                Client::new(
-                    stream,
-                    self.wakeups.waker(Token::Client(index)),
-                    Pipeline::new(index, session),
-                )
-            });
+            let index = self.clients.vacant_key();
+            let waker = self.wakeups.waker(Token::Client(index));
+            self.clients
+                .insert(Client::new(stream, waker, Pipeline::new(index, session)));
             metrics.clients.inc();
             self.ready.push(index);
         }

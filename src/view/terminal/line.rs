@@ -71,12 +71,7 @@ pub(super) fn width(text: &str) -> usize {
 }
 
 fn letter_width(letter: char) -> usize {
-    match u32::from(letter) {
-        0x300..=0x36f | 0x200b..=0x200d | 0xfe00..=0xfe0f => 0,
-        0x1100..=0x115f | 0x2e80..=0xa4cf | 0xac00..=0xd7a3 | 0xf900..=0xfaff => 2,
-        0xff01..=0xff60 | 0x1f300..=0x1faff | 0x20000..=0x3fffd => 2,
-        _ => 1,
-    }
+    unicode_width::UnicodeWidthChar::width(letter).unwrap_or(0)
 }
 
 /// Exactly so many columns. A long name loses its middle, since pods differ at the end.
