@@ -102,6 +102,17 @@ fn peak_mib(process: &Process) -> f64 {
     kib.expect("a peak") / 1024.0
 }
 
+fn cpu_seconds(process: &Process) -> f64 {
+    let stat =
+        std::fs::read_to_string(format!("/proc/{}/stat", process.id())).expect("Linux's /proc");
+    let ticks = stat
+        .split(' ')
+        .skip(13)
+        .take(2)
+        .map(|it| it.parse::<f64>().expect("a count"));
+    ticks.sum::<f64>() / 100.0
+}
+
 /// The median and the 99th percentile.
 fn percentiles(mut times: Vec<f64>) -> [f64; 2] {
     times.sort_by(f64::total_cmp);
@@ -299,7 +310,7 @@ fn many_rings(count: usize) {
         // A scrape takes time too.
         sleep(Duration::from_millis(count as u64 / 2));
     }
-    let converged = started.elapsed().as_secs_f64();
+    let (converged, cpu) = (started.elapsed().as_secs_f64(), cpu_seconds(&operator));
     sleep(Duration::from_secs(2));
     let before = writes(&operator);
     sleep(IDLE);
@@ -307,6 +318,7 @@ fn many_rings(count: usize) {
         "\n| {count} rings of 6 pods, beside 150 MB of unrelated pods and ConfigMaps | |\n|---|--:|"
     );
     println!("| From the operator's start until all are ready | {converged:.0} s |");
+    println!("| Its own CPU time until then | {cpu:.1} s |");
     println!(
         "| Its peak resident memory | {:.0} MiB |",
         peak_mib(&operator)

@@ -11,6 +11,7 @@ mod background;
 mod decide;
 mod failure;
 pub(crate) mod history;
+mod history_index;
 mod lease;
 mod metrics;
 mod observe;
@@ -115,6 +116,7 @@ struct Context {
     passes: Queues,
     jobs: Queues,
     world: Mutex<World>,
+    history_index: history_index::HistoryIndex,
 }
 
 pub(crate) fn run(options: Options) -> anyhow::Result<()> {
@@ -180,6 +182,7 @@ async fn serve(mut options: Options, rings: &Handle) -> anyhow::Result<()> {
                 passes: passes.clone(),
                 jobs: jobs.clone(),
                 world: Mutex::default(),
+                history_index: Default::default(),
             };
             // Should this task die, its heartbeat stops and the liveness probe fails.
             let _work = AbortOnDropHandle::new(rings.spawn(workers::lead(Arc::new(context))));

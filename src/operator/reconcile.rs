@@ -81,10 +81,11 @@ impl Pass {
 impl Reconciler {
     pub(super) fn new(context: Arc<Context>, key: Key) -> Self {
         let wake = Arc::default();
+        let ring = context.world.lock().rings.read(&key, &wake);
         Self {
             is_in_use: false,
             overlap: Overlap::default(),
-            recovery: Recovery::default(),
+            recovery: Recovery::new(ring.map(|it| it.value.uid.clone()).unwrap_or_default()),
             planner: Planner::new(&context, &wake),
             publisher: Publisher::default(),
             history: SideWrite::new(&wake),
@@ -287,7 +288,8 @@ impl Reconciler {
             if !refresh::spec_is_current(writer).await? {
                 return Ok(None);
             }
-            if let Some(service) = case.settings.service_name() {
+            // A first placement moves nothing, and each list costs the API server the whole namespace.
+            if let Some(service) = case.settings.service_name().filter(|_| self.is_in_use) {
                 refresh::endpoints(writer, service, &self.wake).await?;
             }
         } else if returning(previous, outcome).is_empty() {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use super::decide::Problem;
 use super::failure::Failure;
@@ -55,8 +56,9 @@ impl Found {
     }
 }
 
-#[derive(Default)]
 pub(super) struct Recovery {
+    /// The HashRing's UID, and when it was first seen.
+    seen: (String, Instant),
     /// The HashRing's UID, and its ConfigMap as last written or seen intact: a third copy.
     last_intact: Option<(String, Arc<StoredRing>)>,
     last_read: Option<(Arc<StoredRing>, Arc<Published>)>,
@@ -66,6 +68,14 @@ pub(super) struct Recovery {
 const WORTH_KEEPING_READ: usize = 64;
 
 impl Recovery {
+    pub(super) fn new(uid: String) -> Self {
+        Self {
+            seen: (uid, Instant::now()),
+            last_intact: None,
+            last_read: None,
+        }
+    }
+
     pub(super) fn remember(&mut self, ring: &RingResource, stored: Arc<StoredRing>) {
         let is_own = stored.ownership.is_controlled_by(&ring.uid);
         self.last_intact = is_own.then(|| (ring.uid.clone(), stored));
@@ -149,7 +159,20 @@ impl Recovery {
             });
         }
 
-        let recorded = history::fetch(&context.client, &ring.key.namespace, &ring.key.name).await?;
+        if self.seen.0 != ring.value.uid {
+            self.seen = (ring.value.uid.clone(), Instant::now());
+        }
+        let seems_new = stored.is_none() && newest.is_none() && !ring.value.has_published();
+        let index = &context.history_index;
+        let recorded = if seems_new
+            && !index
+                .finds_history(&context.client, &ring.key, self.seen.1)
+                .await?
+        {
+            Vec::new()
+        } else {
+            history::fetch(&context.client, &ring.key.namespace, &ring.key.name).await?
+        };
         let (size, edited) = (size_of(stored.as_deref()), stored.clone());
         let best_copy = move || {
             let intact = remembered
