@@ -108,10 +108,10 @@ enum Command {
     },
 }
 
-/// Runs the command that the process's arguments name.
-pub fn main() -> ExitCode {
+/// Runs the command that the process's arguments name. `allocated` reads the size of the heap.
+pub fn main(allocated: fn() -> usize) -> ExitCode {
     crate::process::proxy::drop_unreadable_exemptions();
-    let Err(error) = run(parse().command) else {
+    let Err(error) = run(parse().command, allocated) else {
         return ExitCode::SUCCESS;
     };
     // As in `hashring ranges | head`: the reader has all that it wants.
@@ -137,9 +137,9 @@ fn parse() -> Cli {
     Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit())
 }
 
-fn run(command: Command) -> anyhow::Result<()> {
+fn run(command: Command, allocated: fn() -> usize) -> anyhow::Result<()> {
     match command {
-        Command::Sidecar(options) => sidecar::run(*options),
+        Command::Sidecar(options) => sidecar::run(*options, allocated),
         Command::Build(options) => build::run(&options),
         Command::Lookup(options) => lookup::run(options),
         Command::Ranges(options) => ranges::run(&options),

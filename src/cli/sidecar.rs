@@ -16,6 +16,8 @@ use prometheus_client::registry::Registry;
 use tokio_util::task::TaskTracker;
 
 use crate::api::duration;
+use crate::input::size;
+use crate::net::{self, Listener, memory};
 use crate::process::cluster::{ClusterOptions, object_name};
 use crate::process::logging::{self, LogFormat};
 use crate::process::{self, admin, shutdown};
@@ -54,6 +56,9 @@ pub(super) struct Options {
     /// Worker threads [default: the CPU limit]
     #[arg(long, value_name = "N")]
     threads: Option<NonZeroUsize>,
+    /// Stay within this much memory, by waiting or refusing [default: the container's limit]
+    #[arg(long, value_parser = memory_limit, value_name = "SIZE")]
+    memory_limit: Option<usize>,
     /// How long requests in flight get to finish after SIGTERM
     #[arg(long, default_value = "25s", value_parser = duration::parse, value_name = "DURATION")]
     drain_timeout: Duration,
@@ -66,12 +71,21 @@ pub(super) struct Options {
     cluster: ClusterOptions,
 }
 
-pub(super) fn run(options: Options) -> anyhow::Result<()> {
+fn memory_limit(text: &str) -> Result<usize, &'static str> {
+    size::parse(text)
+        .filter(|&size| size >= 32 << 20)
+        .ok_or("must be a size of at least 32MiB, such as 128MiB")
+}
+
+pub(super) fn run(options: Options, allocated: fn() -> usize) -> anyhow::Result<()> {
     logging::start(options.log_format);
-    // The usual soft limit of 1,024 files is below the proxies' own limits on connections.
-    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
-        tracing::warn!(%error, "cannot raise the limit on open files");
-    }
+    let memory_limit = options.memory_limit.unwrap_or_else(memory::default_limit);
+    memory::start(memory_limit, allocated);
+    tracing::info!(
+        memory_mib = memory_limit >> 20,
+        files = net::file_limit(),
+        "limits"
+    );
     let threads = options
         .threads
         .or_else(|| std::thread::available_parallelism().ok());
@@ -91,6 +105,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
         routes: Router::new(),
     };
     context.current.register(&mut context.metrics);
+    memory::register(&mut context.metrics);
     let current = context.current.clone();
     if let Some(ring) = options.ring {
         let (client, config_map) = (options.cluster.client().await?, options.config_map);
@@ -112,7 +127,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     handoffs::mount(&mut context);
     confirm::mount(&mut context, options.cluster);
     web::mount(&mut context);
-    proxy::start(options.proxy, &mut context).await?;
+    proxy::start(options.proxy, &mut context)?;
 
     let Context {
         current,
@@ -121,7 +136,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
         metrics,
         routes,
     } = context;
-    let listener = process::listen("lookup", options.listen)?;
+    let listener = Listener::bind("lookup", options.listen, None)?;
     let server =
         axum::serve(listener, routes).with_graceful_shutdown(shutdown.clone().cancelled_owned());
     tasks.spawn(server.into_future());

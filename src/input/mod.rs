@@ -2,6 +2,7 @@
 
 pub(crate) mod manifest;
 pub(crate) mod ring_file;
+pub(crate) mod size;
 pub(crate) mod text;
 
 use std::fs::File;

@@ -5,16 +5,18 @@ use std::path::Path;
 use anyhow::{Context, bail};
 
 use crate::api::RING_KEY;
-use crate::ring::Ring;
+use crate::ring::{Document, Error, Ring};
 
 pub(crate) fn read(path: &Path) -> anyhow::Result<Ring> {
-    let ring = super::read_text(path).and_then(parse).map(|(ring, _)| ring);
+    let ring = super::read_text(path)
+        .and_then(parse)
+        .and_then(|(document, _)| Ok(Ring::new(document)?));
     ring.with_context(|| super::describe(path))
 }
 
-/// The ring, and the `ring.json` that it came from.
-pub(crate) fn parse(text: String) -> anyhow::Result<(Ring, String)> {
-    let as_ring = match Ring::from_json(text.as_bytes()) {
+/// The document, and the `ring.json` that it came from.
+pub(crate) fn parse(text: String) -> anyhow::Result<(Document, String)> {
+    let as_ring = match checked(&text) {
         Ok(ring) => return Ok((ring, text)),
         Err(error) => error,
     };
@@ -31,7 +33,7 @@ pub(crate) fn parse(text: String) -> anyhow::Result<(Ring, String)> {
         .collect();
     match embedded[..] {
         [json] => Ok((
-            Ring::from_json(json.as_bytes()).context(format!("data.{RING_KEY}"))?,
+            checked(json).context(format!("data.{RING_KEY}"))?,
             json.into(),
         )),
         [_, _, ..] => bail!("holds {} rings; give it one ConfigMap", embedded.len()),
@@ -46,4 +48,9 @@ pub(crate) fn parse(text: String) -> anyhow::Result<(Ring, String)> {
         }
         [] => bail!("is neither a {RING_KEY} nor a ConfigMap that holds one"),
     }
+}
+
+fn checked(json: &str) -> Result<Document, Error> {
+    let document = Document::from_json(json.as_bytes())?;
+    document.check().map(|()| document)
 }

@@ -1,51 +1,153 @@
 //! The bytes on their way in from a socket and out to it. Both grow only with what they hold, and
-//! shrink again after a large message.
+//! are small again when the socket is at rest.
 
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes, BytesMut};
+use smallvec::SmallVec;
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
+use super::memory::{self, Exhausted, Use};
 use super::socket::Socket;
 
 const SMALLEST_READ: usize = 2 << 10;
 const LARGEST_READ: usize = 64 << 10;
-/// An empty buffer that has held more than this is given back.
-const LARGEST_KEPT: usize = 2 * LARGEST_READ;
+/// An empty buffer that is larger than this is given back.
+const LARGEST_KEPT: usize = 8 << 10;
+/// A message past this size needs room in the budget. Blocks so large go back to the system when freed.
+const LARGE: usize = 128 << 10;
 /// Below this, copying bytes is cheaper than pointing the kernel at them.
 const SMALLEST_SHARED: usize = 8 << 10;
+const MOST_AHEAD: usize = 1 << 30;
 const SLICES_PER_WRITE: usize = 32;
 
 #[derive(Default)]
 pub(crate) struct Inbox {
     pub bytes: BytesMut,
+    /// What follows `bytes`, read before it is needed.
+    ahead: VecDeque<BytesMut>,
     last_read: usize,
-    has_grown: bool,
+    /// Of the block that `bytes` is in.
+    size: usize,
+    memory: memory::Wait,
 }
 
 impl Inbox {
-    /// Reads once, so that no socket can hog its worker. `waker` is woken when there is more.
-    pub(crate) fn fill(&mut self, stream: &mut Socket, waker: &Waker) -> Poll<io::Result<usize>> {
-        let mut context = Context::from_waker(waker);
-        std::task::ready!(stream.poll_readable(&mut context))?;
-        self.bytes
-            .reserve((2 * self.last_read).clamp(SMALLEST_READ, LARGEST_READ));
-        self.last_read =
-            std::task::ready!(pin!(stream.read_buf(&mut self.bytes)).poll(&mut context))?;
-        self.has_grown |= self.bytes.len() > LARGEST_KEPT;
-        // tokio takes a short read to mean that the socket is empty, which saves a system call.
-        if self.last_read > 0 && stream.poll_readable(&mut context).is_ready() {
-            waker.wake_by_ref();
+    /// Adds one read's worth to `bytes`. Zero means that the peer has sent all that it will.
+    pub(crate) fn poll_fill(
+        &mut self,
+        socket: &mut Socket,
+        context: &mut Context<'_>,
+    ) -> Poll<io::Result<usize>> {
+        if let Some(block) = self.ahead.front_mut() {
+            // No more than there is room for, or a buffer that was sized for its message would double.
+            let spare = self.bytes.capacity() - self.bytes.len();
+            let piece = block.split_to(block.len().min(if self.bytes.len() > LARGE {
+                spare.max(1)
+            } else {
+                LARGEST_READ
+            }));
+            self.ahead.pop_front_if(|block| block.is_empty());
+            self.bytes.extend_from_slice(&piece);
+            self.size = self.size.max(self.bytes.capacity());
+            return Poll::Ready(Ok(piece.len()));
         }
+        if socket.poll_readable(context)?.is_pending() {
+            self.shrink();
+            return Poll::Pending;
+        }
+        if self.bytes.len() <= LARGE {
+            self.bytes
+                .reserve((2 * self.last_read).clamp(SMALLEST_READ, LARGEST_READ));
+            self.size = self.size.max(self.bytes.capacity());
+        }
+        self.last_read = ready!(pin!(socket.read_buf(&mut self.bytes)).poll(context))?;
         Poll::Ready(Ok(self.last_read))
     }
 
+    /// Reads for a later [`poll_fill`](Self::poll_fill).
+    pub(crate) fn poll_ahead(
+        &mut self,
+        socket: &mut Socket,
+        context: &mut Context<'_>,
+    ) -> Poll<io::Result<usize>> {
+        ready!(socket.poll_readable(context))?;
+        let partial = self
+            .ahead
+            .pop_back_if(|block| block.len() < block.capacity());
+        let mut block = partial.unwrap_or_else(|| BytesMut::with_capacity(LARGE));
+        let read = pin!(socket.read_buf(&mut block)).poll(context);
+        self.ahead.extend((!block.is_empty()).then_some(block));
+        read
+    }
+
+    pub(crate) fn may_read_ahead(&self) -> bool {
+        self.ahead.len() < MOST_AHEAD / LARGE && memory::fits(Use::Ahead, LARGE)
+    }
+
+    /// Ready if another fill may add something. tokio takes a short read to mean that the socket
+    /// is empty, which saves a system call.
+    pub(crate) fn poll_more(&self, socket: &mut Socket, context: &mut Context<'_>) -> Poll<()> {
+        if self.has_ahead() {
+            Poll::Ready(())
+        } else {
+            socket.poll_readable(context).map(drop)
+        }
+    }
+
+    pub(crate) fn has_ahead(&self) -> bool {
+        !self.ahead.is_empty()
+    }
+
+    pub(crate) fn waits_for_memory(&self) -> bool {
+        self.memory.is_waiting()
+    }
+
+    /// Makes room for the message that `bytes` starts with, which has at least `total` bytes.
+    pub(crate) fn poll_reserve(
+        &mut self,
+        context: &mut Context<'_>,
+        total: usize,
+    ) -> Poll<Result<(), Exhausted>> {
+        let bytes = &mut self.bytes;
+        let total = total.max(bytes.len() + 1);
+        if total <= LARGE || bytes.capacity() >= total {
+            self.memory = memory::Wait::default();
+            // The start of a small message must not keep a large one's block alive.
+            if self.size > 4 * total.max(LARGE) {
+                *bytes = BytesMut::from(&bytes[..]);
+                self.size = bytes.capacity();
+            }
+            return Poll::Ready(Ok(()));
+        }
+        let size = total
+            .max(bytes.len() + bytes.len() / 4)
+            .saturating_add(SMALLEST_READ);
+        // A block that nothing else points into grows in place.
+        let reused = if bytes.capacity() == self.size {
+            self.size
+        } else {
+            0
+        };
+        let mut grow = || {
+            let mut block = Vec::from(std::mem::take(bytes));
+            block.reserve_exact(size - block.len());
+            *bytes = Bytes::from(block).into();
+            bytes.capacity()
+        };
+        self.size = ready!(
+            self.memory
+                .poll(context, size, || memory::allocate(size - reused, &mut grow))
+        )?;
+        Poll::Ready(Ok(()))
+    }
+
     pub(crate) fn shrink(&mut self) {
-        if self.has_grown && self.bytes.is_empty() {
-            *self = Self::default();
+        if self.size > LARGEST_KEPT && self.bytes.is_empty() {
+            (self.bytes, self.size) = (BytesMut::new(), 0);
         }
     }
 }
@@ -55,14 +157,24 @@ pub(crate) struct Outbox {
     chunks: VecDeque<Bytes>,
     /// What follows the chunks. Small messages gather here.
     tail: Vec<u8>,
-    queued: u64,
+    /// How many bytes have ever come before the tail.
+    sealed: u64,
     sent: u64,
+    /// TLS may still hold some of what was sent.
+    is_unflushed: bool,
 }
 
 impl Outbox {
     pub(crate) fn put(&mut self, bytes: &[u8]) {
+        if self.tail.len() >= LARGE && self.tail.len() + bytes.len() > self.tail.capacity() {
+            self.seal_tail();
+        }
         self.tail.extend_from_slice(bytes);
-        self.queued += bytes.len() as u64;
+    }
+
+    /// For many small pieces.
+    pub(crate) fn tail(&mut self) -> &mut Vec<u8> {
+        &mut self.tail
     }
 
     /// Like [`put`](Self::put), but large messages are not copied.
@@ -72,26 +184,27 @@ impl Outbox {
         }
         self.seal_tail();
         self.chunks.push_back(bytes.clone());
-        self.queued += bytes.len() as u64;
+        self.sealed += bytes.len() as u64;
     }
 
     fn seal_tail(&mut self) {
         if !self.tail.is_empty() {
+            self.sealed += self.tail.len() as u64;
             self.chunks.push_back(std::mem::take(&mut self.tail).into());
         }
     }
 
     pub(crate) fn len(&self) -> usize {
-        (self.queued - self.sent) as usize
+        (self.queued() - self.sent) as usize
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.queued == self.sent
+        self.len() == 0 && !self.is_unflushed
     }
 
     /// How many bytes have ever been put in.
     pub(crate) fn queued(&self) -> u64 {
-        self.queued
+        self.sealed + self.tail.len() as u64
     }
 
     /// How many bytes have ever been written.
@@ -99,39 +212,42 @@ impl Outbox {
         self.sent
     }
 
-    /// Writes all that the socket will take. If some is left, `waker` is woken when it takes more.
-    pub(crate) fn flush(
+    /// Writes all that the socket will take.
+    pub(crate) fn poll_flush(
         &mut self,
-        stream: &mut (impl AsyncWrite + Unpin),
-        waker: &Waker,
-    ) -> io::Result<()> {
-        let mut context = Context::from_waker(waker);
-        while !self.is_empty() {
-            let stream = Pin::new(&mut *stream);
+        socket: &mut (impl AsyncWrite + Unpin),
+        context: &mut Context<'_>,
+    ) -> Poll<io::Result<()>> {
+        while self.len() > 0 {
+            let socket = Pin::new(&mut *socket);
             let written = if self.chunks.is_empty() {
-                stream.poll_write(&mut context, &self.tail)
+                socket.poll_write(context, &self.tail)
             } else {
                 let pieces = self
                     .chunks
                     .iter()
                     .map(|chunk| &chunk[..])
                     .chain([&self.tail[..]]);
-                let slices: Vec<IoSlice> =
+                let slices: SmallVec<[IoSlice; SLICES_PER_WRITE]> =
                     pieces.take(SLICES_PER_WRITE).map(IoSlice::new).collect();
-                stream.poll_write_vectored(&mut context, &slices)
+                socket.poll_write_vectored(context, &slices)
             };
-            match written? {
-                Poll::Ready(0) => return Err(io::ErrorKind::WriteZero.into()),
-                Poll::Ready(count) => self.advance(count),
-                Poll::Pending => break,
+            match ready!(written)? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                count => self.advance(count),
             }
         }
-        Ok(())
+        if self.is_unflushed {
+            ready!(Pin::new(socket).poll_flush(context))?;
+            self.is_unflushed = false;
+        }
+        Poll::Ready(Ok(()))
     }
 
     fn advance(&mut self, mut count: usize) {
-        self.sent += count as u64;
-        if self.is_empty() && self.tail.capacity() <= LARGEST_KEPT {
+        (self.sent, self.is_unflushed) = (self.sent + count as u64, true);
+        if self.len() == 0 && self.tail.capacity() <= LARGEST_KEPT {
+            self.sealed = self.sent;
             self.chunks.clear();
             return self.tail.clear();
         }
@@ -171,7 +287,10 @@ mod tests {
                 break;
             }
             tokio::task::yield_now().await;
-            outbox.flush(&mut near, Waker::noop()).unwrap();
+            let _ = outbox.poll_flush(
+                &mut near,
+                &mut Context::from_waker(std::task::Waker::noop()),
+            );
             if outbox.sent() > received.len() as u64 {
                 far.read_buf(&mut received).await.unwrap();
             }

@@ -5,6 +5,7 @@ pub(crate) mod backoff;
 pub(crate) mod cluster;
 pub(crate) mod logging;
 pub(crate) mod proxy;
+pub(crate) mod reload;
 pub(crate) mod shutdown;
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};

@@ -6,7 +6,7 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use anyhow::Context;
-use hyper::Uri;
+use http::Uri;
 use ipnet::IpNet;
 
 /// The upper-case name wins, and an empty value is none.

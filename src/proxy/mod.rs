@@ -7,10 +7,11 @@ mod redis;
 
 use std::sync::Arc;
 
-use crate::process;
+use crate::net::{Dialer, tls};
 use crate::sidecar::Context;
 use crate::sidecar::current::Current;
-use cache::protocol::Proxy;
+use cache::credentials::Credentials;
+use cache::protocol::{Protocol, Proxy};
 use cache::{listener, metrics};
 
 #[derive(Debug, clap::Args)]
@@ -20,36 +21,69 @@ pub(crate) struct Options {
     http: http::Options,
     #[command(flatten)]
     cache: cache::Options,
+    #[command(flatten)]
+    tls: tls::Options,
 }
 
-pub(crate) async fn start(options: Options, context: &mut Context) -> anyhow::Result<()> {
-    http::start(options.http, context)?;
-    start_caches(options.cache, context).await
+pub(crate) fn start(options: Options, context: &mut Context) -> anyhow::Result<()> {
+    let tls = options.tls.load()?;
+    http::start(options.http, &tls, context)?;
+    start_caches(&options.cache, &tls, context)
 }
 
-async fn start_caches(options: cache::Options, context: &mut Context) -> anyhow::Result<()> {
+fn start_caches(
+    options: &cache::Options,
+    tls: &tls::Tls,
+    context: &mut Context,
+) -> anyhow::Result<()> {
     if options.memcached_listen.is_none() && options.redis_listen.is_none() {
         return Ok(());
     }
     tokio::spawn(warn_if_fenced(context.current.clone()));
     let metrics = metrics::Families::register(&mut context.metrics);
+    let dialer = |port, default_port| Dialer {
+        tls: tls.connector.clone(),
+        port,
+        default_port,
+        timeout: options.cache_timeout,
+    };
 
     if let Some(address) = options.memcached_listen {
-        let proxy = Proxy::<memcached::Session> {
-            settings: Arc::default(),
+        type Session = memcached::Session;
+        let credentials = Credentials::load(
+            Session::NAME,
+            address,
+            options.memcached_username.clone(),
+            options.memcached_password_file.clone(),
+            options.memcached_require_auth,
+        )?;
+        let proxy = Proxy::<Session> {
+            settings: Arc::new(memcached::Settings {
+                credentials,
+                allows_flush: options.cache_allow_flush,
+            }),
             policy: options.policy(options.memcached_max_size),
-            metrics: metrics.of("memcached"),
+            dialer: dialer(options.memcached_member_port, Session::DEFAULT_PORT),
+            metrics: metrics.of(Session::NAME),
         };
-        listener::serve(process::listen("memcached", address)?, proxy, context);
+        listener::serve(address, proxy, tls, context)?;
     }
     if let Some(address) = options.redis_listen {
-        let credentials = redis::Credentials::load(&options).await?;
-        let proxy = Proxy::<redis::Session> {
-            settings: Arc::new(redis::Settings::new(credentials)),
+        type Session = redis::Session;
+        let credentials = Credentials::load(
+            Session::NAME,
+            address,
+            options.redis_username.clone(),
+            options.redis_password_file.clone(),
+            options.redis_require_auth,
+        )?;
+        let proxy = Proxy::<Session> {
+            settings: Arc::new(redis::Settings::new(credentials, options)),
             policy: options.policy(options.redis_max_size),
-            metrics: metrics.of("redis"),
+            dialer: dialer(options.redis_member_port, Session::DEFAULT_PORT),
+            metrics: metrics.of(Session::NAME),
         };
-        listener::serve(process::listen("redis", address)?, proxy, context);
+        listener::serve(address, proxy, tls, context)?;
     }
     Ok(())
 }

@@ -78,7 +78,7 @@ impl Positions {
 }
 
 #[derive(Serialize)]
-struct Range<'a> {
+pub(crate) struct Range<'a> {
     #[serde(flatten)]
     positions: Positions,
     replicas: Vec<&'a str>,
@@ -93,19 +93,22 @@ pub(crate) struct Ranges<'a> {
     ranges: Vec<Range<'a>>,
 }
 
+impl<'a> Range<'a> {
+    pub(crate) fn of(ring: &'a Ring, span: Span) -> Self {
+        let (replicas, missing) = holders_and_missing(ring, span);
+        Self {
+            positions: Positions::of(ring, span.first, span.last),
+            replicas,
+            missing,
+        }
+    }
+}
+
 impl<'a> Ranges<'a> {
     pub(crate) fn of(ring: &'a Ring, spans: impl Iterator<Item = Span<'a>>) -> Self {
-        let range = |span: Span| {
-            let (holders, missing) = holders_and_missing(ring, span);
-            Range {
-                positions: Positions::of(ring, span.first, span.last),
-                replicas: holders,
-                missing,
-            }
-        };
         Self {
             revision: ring.revision(),
-            ranges: spans.map(range).collect(),
+            ranges: spans.map(|span| Range::of(ring, span)).collect(),
         }
     }
 }

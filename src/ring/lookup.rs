@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use super::arcs::Arcs;
 use super::hash::Hasher;
 use super::rendezvous::Rendezvous;
@@ -22,7 +24,7 @@ enum Locator {
         shift: u32,
         holders: Table,
     },
-    Arcs(Arcs),
+    Arcs(Arc<Arcs>),
     Jump(Table),
     Rendezvous(Rendezvous),
     Empty,
@@ -82,6 +84,11 @@ impl Ring {
     }
 
     pub(crate) fn new(document: Document) -> Result<Self, Error> {
+        Self::after(document, None)
+    }
+
+    /// It shares the points of `previous`, unless the members have changed in more than health.
+    pub(crate) fn after(document: Document, previous: Option<&Self>) -> Result<Self, Error> {
         document.check()?;
         let Document {
             scheme,
@@ -107,13 +114,27 @@ impl Ring {
                 let buckets: Vec<MemberId> = (0..members.len() as MemberId).collect();
                 Locator::Jump(spread::walk(members, &buckets, replicas))
             }
-            (None, _) => Locator::Arcs(points::build(scheme, members)?),
+            (None, _) => Locator::Arcs(match previous.and_then(|it| it.arcs_for(&document)) {
+                Some(arcs) => arcs.clone(),
+                None => points::build(scheme, members)?.into(),
+            }),
         };
         Ok(Self {
             hasher: Hasher::of(scheme),
             locator,
             document,
         })
+    }
+
+    fn arcs_for(&self, other: &Document) -> Option<&Arc<Arcs>> {
+        fn places(document: &Document) -> impl Iterator<Item = (&str, f64, &[String])> {
+            (document.members.iter()).map(|it| (it.name.as_str(), it.weight, it.path()))
+        }
+        let Locator::Arcs(arcs) = &self.locator else {
+            return None;
+        };
+        (self.document.scheme == other.scheme && places(&self.document).eq(places(other)))
+            .then_some(arcs)
     }
 
     pub(crate) fn with_revision(mut self, revision: u64, last_change: Option<Change>) -> Self {
@@ -174,10 +195,10 @@ impl Ring {
     }
 
     /// The ring's ranges in order. `None` for Jump and Rendezvous, which have none.
-    pub(crate) fn spans(&self) -> Option<Box<dyn Iterator<Item = Span<'_>> + '_>> {
+    pub(crate) fn spans(&self) -> Option<Box<dyn Iterator<Item = Span<'_>> + Send + '_>> {
         fn spans<'a>(
-            ends: impl Iterator<Item = (u64, &'a [MemberId])> + 'a,
-        ) -> Option<Box<dyn Iterator<Item = Span<'a>> + 'a>> {
+            ends: impl Iterator<Item = (u64, &'a [MemberId])> + Send + 'a,
+        ) -> Option<Box<dyn Iterator<Item = Span<'a>> + Send + 'a>> {
             let mut next = 0;
             Some(Box::new(ends.map(move |(last, replicas)| {
                 let first = std::mem::replace(&mut next, last.wrapping_add(1));
@@ -206,5 +227,36 @@ impl Ring {
             Locator::Jump(table) => Some(table),
             _ => None,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ring::{Dialect, Scheme, State};
+
+    #[test]
+    fn only_a_change_of_members_or_scheme_hashes_the_points_again() {
+        let members = ["a", "b", "c"].map(|name| Member::new(name, name)).into();
+        let mut scheme = Scheme::new(Algorithm::Ketama, Dialect::Nginx);
+        scheme.replication_factor = 2;
+        let first = Ring::new(Document {
+            members,
+            ..Document::empty("r", scheme)
+        })
+        .unwrap();
+        let shares = |change: fn(&mut Document)| {
+            let mut document = first.document.clone();
+            change(&mut document);
+            let next = Ring::after(document, Some(&first)).unwrap();
+            matches!((&first.locator, &next.locator), (Locator::Arcs(old), Locator::Arcs(new)) if Arc::ptr_eq(old, new))
+        };
+        assert!(shares(|it| it.members[0].state = State::Down));
+        assert!(shares(|it| it.members[0].address = Some("x:1".into())));
+        assert!(!shares(|it| it.members[0].weight = 2.0));
+        assert!(!shares(|it| it.members[0].zone = "b".into()));
+        assert!(!shares(|it| it.members.swap(0, 1)));
+        assert!(!shares(|it| drop(it.members.pop())));
+        assert!(!shares(|it| it.scheme.replication_factor = 1));
     }
 }

@@ -34,7 +34,7 @@ pub(crate) use handoff::{Fencing, Handoff, Phase, Transfer};
 pub(crate) use hash::mix;
 pub(crate) use lookup::Span;
 pub(crate) use member::{MemberId, check_name, check_weight, natural_order};
-pub(crate) use points::points_in;
+pub(crate) use points::{MAX_POINTS, points_in};
 pub(crate) use replicas::majority;
 pub(crate) use scheme::{Algorithm, Dialect, Hash, Policy, Scheme};
 pub(crate) use spread::{Picker, Rank, Spread};

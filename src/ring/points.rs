@@ -7,7 +7,7 @@ use super::error::require;
 use super::hash::{Hasher, md5_words};
 use super::{Algorithm, Dialect, Error, Member, MemberId, Scheme, spread};
 
-const MAX_POINTS: usize = 1 << 22;
+pub(crate) const MAX_POINTS: usize = 1 << 22;
 
 /// How many points such a ring has to hash.
 pub(crate) fn points_in(scheme: &Scheme, members: &[Member]) -> usize {

@@ -17,7 +17,8 @@ use tokio::sync::OnceCell;
 
 use super::Context;
 use super::current::Current;
-use super::lookup_api::{ApiError, loaded};
+use super::lookup_api::loaded;
+use super::request::ApiError;
 use crate::api::confirmations::{self, Subject};
 use crate::api::{HashRing, annotations};
 use crate::process::cluster::{CallError, ClusterOptions, call, object_name};

@@ -4,6 +4,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::Context;
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 use k8s_openapi::jiff::Timestamp;
@@ -17,8 +18,9 @@ use prometheus_client::registry::Registry;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use crate::net::memory;
 use crate::report::{Stale, Summary};
-use crate::ring::Ring;
+use crate::ring::{Document, MAX_POINTS, Ring, points_in};
 
 /// A ring with the document that it was read from.
 #[derive(Debug)]
@@ -119,9 +121,22 @@ impl Current {
     }
 
     /// Takes what a source has read, unless it is unusable.
-    pub(crate) fn offer(&self, read: anyhow::Result<(Ring, String)>) {
+    pub(crate) fn offer(&self, source: &str, read: anyhow::Result<(Document, String)>) {
         let held = self.get();
-        let (ring, mut json) = match read {
+        let built = read.and_then(|(document, json)| {
+            document.check()?;
+            reserve_memory(held.as_deref(), Some((&document, json.len())));
+            Ok((
+                Ring::after(document, held.as_deref().map(Deref::deref))?,
+                json,
+            ))
+        });
+        self.replace(held, built.with_context(|| source.to_owned()));
+        reserve_memory(self.get().as_deref(), None);
+    }
+
+    fn replace(&self, held: Option<Arc<Loaded>>, built: anyhow::Result<(Ring, String)>) {
+        let (ring, mut json) = match built {
             Ok((ring, _))
                 if ring.members().is_empty()
                     && held.as_ref().is_some_and(|held| !held.members().is_empty()) =>
@@ -203,6 +218,22 @@ impl Current {
         registry.register("ring_loads", "Ring documents read", self.0.loads.clone());
         registry.register_collector(Box::new(self.clone()));
     }
+}
+
+/// For the ring that is held, and for building the next, which is taken to be alike until it comes.
+fn reserve_memory(held: Option<&Loaded>, next: Option<(&Document, usize)>) {
+    // Bytes for each of the text's and for each point, once built and at the height of building.
+    let cost = |(document, text): (&Document, usize),
+                [per_byte, per_point, per_replica]: [usize; 3]| {
+        let replicas = usize::from(document.scheme.replication_factor);
+        let points = points_in(&document.scheme, &document.members).min(MAX_POINTS);
+        text * per_byte + points * (per_point + per_replica * replicas)
+    };
+    let held = held.map(|it| (it.document(), it.json.len()));
+    memory::reserve_for_rings(
+        held.map_or(0, |it| cost(it, [4, 10, 2])),
+        next.or(held).map_or(0, |it| cost(it, [10, 22, 4])),
+    );
 }
 
 impl Collector for Current {

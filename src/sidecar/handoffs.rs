@@ -1,17 +1,17 @@
 //! What a store's member must fetch, may delete and must refuse.
 
-use axum::extract::rejection::BytesRejection;
-use axum::extract::{DefaultBodyLimit, RawQuery, State};
+use axum::body::Body;
+use axum::extract::{RawQuery, State};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::Context;
 use super::current::Current;
-use super::lookup_api::{ApiError, MAX_BODY_BYTES, json_body, loaded, text_parameter};
+use super::lookup_api::loaded;
+use super::request::{ApiError, json_body, text_parameter};
 use crate::api::confirmations::is_storage_name;
 use crate::handoff;
 use crate::report::keys::{Positions, Replica};
@@ -22,7 +22,6 @@ pub(crate) fn mount(context: &mut Context) {
         Router::new()
             .route("/v1/handoffs", get(duties))
             .route("/v1/fence", post(fence))
-            .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
             .with_state(context.current.clone()),
     );
 }
@@ -88,12 +87,7 @@ async fn duties(State(current): State<Current>, query: RawQuery) -> Result<Respo
 }
 
 /// The sidecar keeps no fence, since only one that is stored with the data can vouch for it.
-async fn fence(
-    State(current): State<Current>,
-    body: Result<Bytes, BytesRejection>,
-) -> Result<Response, ApiError> {
-    #[derive(Deserialize)]
-    #[serde(untagged, expecting = "it is neither")]
+async fn fence(State(current): State<Current>, body: Body) -> Result<Response, ApiError> {
     enum Stored {
         Fence(Fence),
         New(NewDisk),
@@ -106,7 +100,13 @@ async fn fence(
     }
 
     let shape = r#"the last fence, or for a new disk {"member": "...", "storage": "..."}"#;
-    let fence = match json_body(body, shape)? {
+    // An untagged enum would first build a tree of the whole body.
+    let parse = |text: &str| {
+        serde_json::from_str(text)
+            .map(Stored::New)
+            .or_else(|_| serde_json::from_str(text).map(Stored::Fence))
+    };
+    let fence = match json_body(body, shape, parse).await? {
         Stored::Fence(fence) => fence,
         Stored::New(disk) if is_storage_name(&disk.storage) => {
             Fence::new(&disk.member, &disk.storage)

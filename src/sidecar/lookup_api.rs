@@ -3,29 +3,27 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
-use axum::extract::rejection::BytesRejection;
-use axum::extract::{DefaultBodyLimit, RawQuery, State};
+use axum::body::Body;
+use axum::extract::{RawQuery, State};
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
-use bytes::Bytes;
 use futures::StreamExt;
 use prometheus_client::metrics::counter::Counter;
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
-use serde_json::json;
+use serde::Deserialize;
+use serde::de::{Deserializer, IgnoredAny, SeqAccess, Visitor};
 use tokio_util::sync::CancellationToken;
 
-use super::Context;
 use super::current::{Current, Loaded};
-use crate::report::keys::{self, Lookup, NoRanges, Ranges};
+use super::request::{ApiError, json_body, parameter, text_parameter};
+use super::{Context, json_stream};
+use crate::report::keys::{self, Lookup, NoRanges, Range};
 use crate::ring::MAX_KEY_BYTES;
 
 const MAX_BATCH_KEYS: usize = 10_000;
-pub(super) const MAX_BODY_BYTES: usize = 16 << 20;
 
 #[derive(Clone)]
 struct Api {
@@ -57,24 +55,8 @@ pub(crate) fn mount(context: &mut Context) {
                     "no such route; try /v1/lookup?key=K".into(),
                 )
             })
-            .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
             .with_state(api),
     );
-}
-
-/// An error as `{"error": "..."}`.
-pub(crate) struct ApiError(pub StatusCode, pub String);
-
-impl ApiError {
-    pub(crate) fn bad_request(message: impl Into<String>) -> Self {
-        Self(StatusCode::BAD_REQUEST, message.into())
-    }
-}
-
-impl IntoResponse for ApiError {
-    fn into_response(self) -> Response {
-        (self.0, Json(json!({"error": self.1}))).into_response()
-    }
 }
 
 pub(crate) fn loaded(current: &Current) -> Result<Arc<Loaded>, ApiError> {
@@ -90,43 +72,13 @@ pub(crate) fn loaded(current: &Current) -> Result<Arc<Loaded>, ApiError> {
     })
 }
 
-/// A query parameter's bytes, which need not be UTF-8.
-pub(crate) fn parameter(query: &RawQuery, name: &str) -> Option<Vec<u8>> {
-    let mut pairs = query.0.as_deref()?.split('&');
-    let value = pairs.find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))?;
-    Some(percent_encoding::percent_decode_str(&value.replace('+', " ")).collect())
-}
-
-pub(crate) fn text_parameter(query: &RawQuery, name: &str) -> Option<String> {
-    parameter(query, name).map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
-}
-
-pub(super) fn json_body<T: DeserializeOwned>(
-    body: Result<Bytes, BytesRejection>,
-    shape: &str,
-) -> Result<T, ApiError> {
-    let body = body.map_err(|rejection| {
-        ApiError(
-            rejection.status(),
-            format!(
-                "cannot read the body, whose limit is {} MiB",
-                MAX_BODY_BYTES >> 20
-            ),
-        )
-    })?;
-    crate::input::text::decode(body.into())
-        .and_then(|text| Ok(serde_json::from_str(&text)?))
-        .map_err(|error| ApiError::bad_request(format!("the body must be {shape}: {error}")))
-}
-
 impl Api {
     /// The ring to look `keys` up in.
-    fn admit(&self, keys: &[impl AsRef<[u8]>]) -> Result<Arc<Loaded>, ApiError> {
+    fn admit(&self, keys: &[impl AsRef<[u8]>], count: usize) -> Result<Arc<Loaded>, ApiError> {
         let too_large = |message| Err(ApiError(StatusCode::PAYLOAD_TOO_LARGE, message));
-        if keys.len() > MAX_BATCH_KEYS {
+        if count > MAX_BATCH_KEYS {
             return too_large(format!(
-                "a batch may have {MAX_BATCH_KEYS} keys, not {}",
-                keys.len()
+                "a batch may have {MAX_BATCH_KEYS} keys, not {count}"
             ));
         }
         if keys.iter().any(|key| key.as_ref().len() > MAX_KEY_BYTES) {
@@ -147,35 +99,64 @@ impl Api {
 async fn lookup_one(State(api): State<Api>, query: RawQuery) -> Result<Response, ApiError> {
     let key = parameter(&query, "key")
         .ok_or_else(|| ApiError::bad_request("the key is missing; use /v1/lookup?key=K"))?;
-    let (age, ring) = (api.current.age(), api.admit(&[&key])?);
+    let (age, ring) = (api.current.age(), api.admit(&[&key], 1)?);
     Ok(Json(Lookup::of(&ring, &key, age)).into_response())
 }
 
-async fn lookup_batch(
-    State(api): State<Api>,
-    body: Result<Bytes, BytesRejection>,
-) -> Result<Response, ApiError> {
-    #[derive(Deserialize)]
-    struct Batch {
-        keys: Vec<String>,
-    }
-    #[derive(Serialize)]
-    struct Answer<'a> {
-        revision: u64,
-        results: Vec<Lookup<'a>>,
+/// Keys past the limit are only counted, since millions of empty ones fit in a body.
+#[derive(Default)]
+struct Keys {
+    kept: Vec<String>,
+    count: usize,
+}
+
+impl<'de> Visitor<'de> for Keys {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str("a list of keys")
     }
 
-    let Batch { keys } = json_body(body, r#"{"keys": ["..."]}"#)?;
-    let (age, ring) = (api.current.age(), api.admit(&keys)?);
-    let results = keys
-        .iter()
-        .map(|key| Lookup::of(&ring, key.as_bytes(), age))
-        .collect();
-    Ok(Json(Answer {
-        revision: ring.revision(),
-        results,
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut keys: A) -> Result<Self, A::Error> {
+        while self.count <= MAX_BATCH_KEYS {
+            let Some(key) = keys.next_element()? else {
+                return Ok(self);
+            };
+            self.kept.push(key);
+            self.count += 1;
+        }
+        while keys.next_element::<IgnoredAny>()?.is_some() {
+            self.count += 1;
+        }
+        Ok(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Keys {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_seq(Self::default())
+    }
+}
+
+async fn lookup_batch(State(api): State<Api>, body: Body) -> Result<Response, ApiError> {
+    #[derive(Deserialize)]
+    struct Batch {
+        keys: Keys,
+    }
+
+    let Batch { keys } = json_body(body, r#"{"keys": ["..."]}"#, |text| {
+        serde_json::from_str(text)
     })
-    .into_response())
+    .await?;
+    let (age, ring) = (api.current.age(), api.admit(&keys.kept, keys.count)?);
+    let answer = json_stream::respond(|writer| async move {
+        let results = keys
+            .kept
+            .iter()
+            .map(|key| Lookup::of(&ring, key.as_bytes(), age));
+        writer.list(ring.revision(), "results", results).await;
+    });
+    Ok(answer.await)
 }
 
 async fn document(State(api): State<Api>) -> Result<Response, ApiError> {
@@ -188,14 +169,26 @@ async fn document(State(api): State<Api>) -> Result<Response, ApiError> {
 
 async fn ranges(State(api): State<Api>, query: RawQuery) -> Result<Response, ApiError> {
     let ring = loaded(&api.current)?;
-    let spans =
-        keys::spans_of(&ring, text_parameter(&query, "member").as_deref()).map_err(|error| {
-            match error {
-                NoRanges::Algorithm => ApiError::bad_request(error.to_string()),
-                NoRanges::Member(_) => ApiError(StatusCode::NOT_FOUND, error.to_string()),
-            }
+    let member = text_parameter(&query, "member");
+    keys::spans_of(&ring, member.as_deref())
+        .map(drop)
+        .map_err(|error| match error {
+            NoRanges::Algorithm => ApiError::bad_request(error.to_string()),
+            NoRanges::Member(_) => ApiError(StatusCode::NOT_FOUND, error.to_string()),
         })?;
-    Ok(Json(Ranges::of(&ring, spans)).into_response())
+    let answer = json_stream::respond(|writer| async move {
+        let spans = keys::spans_of(&ring, member.as_deref())
+            .into_iter()
+            .flatten();
+        writer
+            .list(
+                ring.revision(),
+                "ranges",
+                spans.map(|span| Range::of(&ring, span)),
+            )
+            .await;
+    });
+    Ok(answer.await)
 }
 
 /// The ring now, and again whenever it changes. A slow reader skips to the newest.

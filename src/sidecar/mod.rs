@@ -3,7 +3,9 @@
 pub(crate) mod confirm;
 pub(crate) mod current;
 pub(crate) mod handoffs;
+mod json_stream;
 pub(crate) mod lookup_api;
+pub(crate) mod request;
 pub(crate) mod source;
 
 use axum::Router;

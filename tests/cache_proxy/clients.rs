@@ -1,18 +1,14 @@
-//! Other people's clients, with their default settings.
+//! Other people's clients, unmodified.
 
 use crate::client::Protocol::{Memcached, Redis};
 use crate::fleet::Fleet;
 use crate::support::process::{run, try_run};
-use crate::support::tools::{in_checkout, program, python};
-
-fn port(fleet: &Fleet) -> String {
-    fleet.address().replace("127.0.0.1:", "")
-}
+use crate::support::tools::{cache_folder, in_checkout, program, python};
 
 fn run_script(fleet: &Fleet, name: &str) -> String {
     run(python()
         .arg(in_checkout("tests/cache_proxy").join(name))
-        .arg(port(fleet)))
+        .arg(fleet.port()))
 }
 
 #[test]
@@ -43,7 +39,7 @@ fn redis_cli_works() {
     let fleet = Fleet::start(Redis, 3, 1, &[]);
     let cli = |flags: &[&str], input: &str| {
         try_run(
-            program("redis-cli").args(["-p", &port(&fleet)]).args(flags),
+            program("redis-cli").args(["-p", &fleet.port()]).args(flags),
             input.as_bytes(),
         )
         .expect("redis-cli succeeds")
@@ -57,4 +53,45 @@ fn redis_cli_works() {
         "{\"f\":\"v\"}\n"
     );
     assert!(cli(&["--pipe"], &"incr n\r\n".repeat(1000)).contains("errors: 0, replies: 1000"));
+}
+
+#[test]
+fn djangos_back_ends_work() {
+    let redis = [
+        "--cache-allow-flush",
+        "--redis-split-transactions",
+        "--redis-db=1",
+    ];
+    for (protocol, backend, location, flags) in [
+        (Redis, "redis.RedisCache", "redis://{}/1", &redis[..]),
+        (Memcached, "memcached.PyMemcacheCache", "{}", &redis[..1]),
+        (Memcached, "memcached.PyLibMCCache", "{}", &redis[..1]),
+    ] {
+        for replicas in [1, 2] {
+            let fleet = Fleet::start(protocol, 3, replicas, flags);
+            let (script, location) = (
+                in_checkout("tests/cache_proxy/use_django.py"),
+                location.replace("{}", &fleet.address()),
+            );
+            assert_eq!(
+                run(python().arg(script).args([backend, &location])),
+                "done\n"
+            );
+        }
+    }
+}
+
+#[test]
+fn keyv_works() {
+    for replicas in [1, 2] {
+        let fleet = Fleet::start(Redis, 3, replicas, &["--redis-split-transactions"]);
+        let mut node = program("node");
+        node.env("NODE_PATH", cache_folder().join("keyv/node_modules"));
+        assert_eq!(
+            run(node
+                .arg(in_checkout("tests/cache_proxy/use_keyv.cjs"))
+                .arg(fleet.port())),
+            "done\n"
+        );
+    }
 }

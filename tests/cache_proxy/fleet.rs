@@ -2,6 +2,8 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::path::PathBuf;
+use std::process::Command;
 use std::time::Duration;
 
 use serde_json::{Value, json};
@@ -17,16 +19,27 @@ const NO_TIMEOUT: &str = "--cache-timeout=10m";
 
 pub struct Server {
     protocol: Protocol,
+    program: PathBuf,
     port: u16,
     process: Option<Process>,
 }
 
 impl Server {
     pub fn start(protocol: Protocol) -> Self {
+        Self::running(
+            protocol,
+            program(protocol.pick("memcached", "redis-server"))
+                .get_program()
+                .into(),
+        )
+    }
+
+    pub fn running(protocol: Protocol, program: PathBuf) -> Self {
         // Another test may take the port first.
         eventually("a server to start", || {
             let mut server = Self {
                 protocol,
+                program: program.clone(),
                 port: free_port(),
                 process: None,
             };
@@ -36,25 +49,28 @@ impl Server {
 
     fn launch(&mut self) -> Result<(), String> {
         let port = self.port.to_string();
-        let (name, flags) = self.protocol.pick(
-            (
-                "memcached",
-                vec![
-                    "-l127.0.0.1",
-                    "-p",
-                    &port,
-                    "-unobody",
-                    "-t1",
-                    "-m256",
-                    "-I16m",
-                ],
-            ),
-            (
-                "redis-server",
-                vec!["--bind", "127.0.0.1", "--port", &port, "--save", ""],
-            ),
+        let flags = self.protocol.pick(
+            vec![
+                "-l127.0.0.1",
+                "-p",
+                &port,
+                "-unobody",
+                "-t1",
+                "-m256",
+                "-I16m",
+            ],
+            vec![
+                "--bind",
+                "127.0.0.1",
+                "--port",
+                &port,
+                "--save",
+                "",
+                "--enable-debug-command",
+                "local",
+            ],
         );
-        let process = Process::spawn(program(name).args(flags));
+        let process = Process::spawn(Command::new(&self.program).args(flags));
         let listening = eventually("the server to listen or give up", || {
             match state_of(process.id()) {
                 'Z' => Ok(false),
@@ -178,8 +194,37 @@ pub struct Fleet {
 impl Fleet {
     /// Members `m0`, `m1`, ..., in as many zones as there are replicas. The hash tag is `{}`.
     pub fn start(protocol: Protocol, servers: usize, replicas: usize, flags: &[&str]) -> Self {
-        let servers: Vec<_> = (0..servers).map(|_| Server::start(protocol)).collect();
+        Self::of(
+            (0..servers).map(|_| Server::start(protocol)).collect(),
+            replicas,
+            flags,
+        )
+    }
+
+    pub fn of(servers: Vec<Server>, replicas: usize, flags: &[&str]) -> Self {
         let ring = RingFile::build(spec(&servers, replicas));
+        Self::on(servers[0].protocol, servers, ring, replicas, flags)
+    }
+
+    /// In front of one server that the test runs itself.
+    pub fn before(protocol: Protocol, address: &str, flags: &[String]) -> Self {
+        let ring = RingFile::build(json!({"members": members([address.into()], 1)}));
+        Self::on(
+            protocol,
+            Vec::new(),
+            ring,
+            1,
+            &Vec::from_iter(flags.iter().map(String::as_str)),
+        )
+    }
+
+    fn on(
+        protocol: Protocol,
+        servers: Vec<Server>,
+        ring: RingFile,
+        replicas: usize,
+        flags: &[&str],
+    ) -> Self {
         let listen = format!("--{}-listen=127.0.0.1:0", protocol.name());
         let mut flags = [flags, &[&listen]].concat();
         for default in [NO_TIMEOUT, "--threads=2"] {
@@ -200,6 +245,10 @@ impl Fleet {
 
     pub fn address(&self) -> String {
         self.sidecar.address(self.protocol.name())
+    }
+
+    pub fn port(&self) -> String {
+        self.address().replace("127.0.0.1:", "")
     }
 
     pub fn client(&self) -> Client {

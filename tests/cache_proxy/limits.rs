@@ -1,10 +1,7 @@
 //! Large, odd and hostile input.
 
-use std::io::Write;
-use std::time::Duration;
-
 use crate::client::{Protocol, resp};
-use crate::fleet::Fleet;
+use crate::fleet::{Fleet, Server};
 use crate::support::process::{hashring, try_run};
 use crate::support::wait_until;
 
@@ -16,6 +13,7 @@ crate::for_both_protocols!(
     a_client_that_never_reads_is_no_longer_served,
     replies_far_larger_than_expected_are_dropped_rather_than_hoarded,
     garbage_from_one_client_does_not_reach_another,
+    a_flag_reaches_another_port_of_the_members,
 );
 
 fn max_size(protocol: Protocol, size: &str) -> String {
@@ -93,21 +91,11 @@ fn a_reply_past_the_limit_fails_only_its_own_request(protocol: Protocol) {
 }
 
 fn a_client_that_never_reads_is_no_longer_served(protocol: Protocol) {
-    let fleet = Fleet::start(protocol, 1, 1, &["--threads=1"]);
-    let (deaf, mut other) = (fleet.client(), fleet.client());
+    let fleet = Fleet::start(protocol, 1, 1, &["--threads=1", "--memory-limit=64MiB"]);
+    let (mut deaf, mut other) = (fleet.client(), fleet.client());
     other.set("large", &"x".repeat(1 << 20));
 
-    deaf.socket()
-        .set_write_timeout(Some(Duration::from_millis(500)))
-        .expect("the socket is tuned");
-    let batch = protocol.get("large").repeat(100_000);
-    let batches_taken = (0..200)
-        .take_while(|_| deaf.socket().write_all(&batch).is_ok())
-        .count();
-    assert!(
-        batches_taken < 100,
-        "the proxy took {batches_taken} MB of requests"
-    );
+    deaf.send(protocol.get("large").repeat(100_000));
 
     assert_eq!(other.set("a", "1"), protocol.stored());
     let served = fleet.metric("requests_total");
@@ -199,11 +187,23 @@ fn garbage_from_one_client_does_not_reach_another(protocol: Protocol) {
     }
 }
 
+fn a_flag_reaches_another_port_of_the_members(protocol: Protocol) {
+    let server = Server::start(protocol);
+    let flag = server
+        .address()
+        .replace("127.0.0.1:", &format!("--{}-member-port=", protocol.name()));
+    Fleet::before(protocol, "127.0.0.1:1", &[flag])
+        .client()
+        .set("a", "1");
+    assert_eq!(server.client().get("a"), protocol.hit("a", "1"));
+}
+
 #[test]
 fn a_bad_flag_names_itself_and_the_remedy() {
     for (flag, remedy) in [
         ("--cache-timeout=0s", "must be from 1ms to 1h"),
         ("--redis-max-size=5MB", "must be a size from 1KiB to 1GiB"),
+        ("--memory-limit=1MiB", "at least 32MiB"),
         ("--consistency=most", "one, quorum, all"),
         ("--redis-require-auth", "--redis-listen"),
     ] {

@@ -13,11 +13,14 @@ mod failures;
 mod handoff;
 mod limits;
 mod memcached;
+mod memory;
+mod new_commands;
 mod ordering;
 mod passwords;
 mod redis;
 mod replication;
 mod ring_changes;
+mod tls;
 
 /// Makes a test for each protocol out of a function that takes one.
 macro_rules! for_both_protocols {

@@ -27,7 +27,7 @@ fn commands_about_one_server_are_refused_and_the_connection_lives() {
     let fleet = Fleet::start(Memcached, 1, 1, &[]);
     let mut client = fleet.client();
     client.set("a", "1");
-    for command in ["flush_all", "stats", "shutdown"] {
+    for command in ["verbosity", "stats", "shutdown"] {
         assert!(
             client
                 .ask(command)

@@ -1,12 +1,14 @@
-//! Redis servers that ask for a password.
+//! Servers that ask for a password.
 
 use tempfile::NamedTempFile;
 
 use crate::client::Client;
-use crate::client::Protocol::Redis;
+use crate::client::Protocol::{Memcached, Redis};
 use crate::failures::wait_for_write;
 use crate::fleet::Fleet;
+use crate::support::free_port;
 use crate::support::process::{Process, hashring, try_run};
+use crate::support::tools::program;
 
 fn password_file(contents: &str) -> (NamedTempFile, String) {
     let file = NamedTempFile::new().expect("a temporary file");
@@ -52,6 +54,18 @@ fn a_corrected_password_file_takes_effect_and_no_password_is_logged() {
         log.contains("the password is missing or wrong") && !log.contains("secret"),
         "{log}"
     );
+}
+
+#[test]
+fn a_password_file_may_be_saved_as_windows_does() {
+    let text = "\u{feff}sécret\r\n";
+    let utf16 = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for bytes in [Vec::from(text), utf16] {
+        let (file, flag) = password_file("");
+        std::fs::write(&file, bytes).expect("the password is written");
+        let fleet = Fleet::start(Redis, 1, 1, &[&flag]);
+        assert_eq!(fleet.client().ask("auth sécret"), "+OK\r\n");
+    }
 }
 
 #[test]
@@ -117,4 +131,52 @@ fn a_missing_password_stops_the_sidecar_with_the_remedy() {
         let error = try_run(sidecar_command(&fleet).arg(flag), b"").expect_err(flag);
         assert!(error.contains(remedy), "{error}");
     }
+}
+
+#[test]
+fn memcached_is_given_its_password_and_clients_can_be_made_to_give_it() {
+    let ((users, _), (file, flag), port) = (
+        password_file("app:current\n"),
+        password_file("outdated"),
+        free_port(),
+    );
+    let mut memcached = program("memcached");
+    let _server = Process::serving(
+        memcached
+            .args(["-l127.0.0.1", &format!("-p{port}"), "-uroot", "-Y"])
+            .arg(users.path()),
+        port,
+    );
+    let address = format!("127.0.0.1:{port}");
+    let refused = Memcached.error("member m0 did not accept the sidecar's credentials");
+    assert_eq!(
+        Fleet::before(Memcached, &address, &[])
+            .client()
+            .set("a", "1"),
+        refused
+    );
+
+    let flags = [
+        flag.replace("redis", "memcached"),
+        "--memcached-username=app".into(),
+        "--memcached-require-auth".into(),
+    ];
+    let fleet = Fleet::before(Memcached, &address, &flags);
+    let (mut client, mut direct) = (fleet.client(), Client::connect(Memcached, &address));
+    for request in [
+        Memcached.get("a"),
+        Memcached.set("auth", "app wrong"),
+        Memcached.set("auth", "other outdated"),
+    ] {
+        assert_eq!(client.call(&request), direct.call(&request));
+    }
+    assert_eq!(client.set("auth", "app outdated"), "STORED\r\n");
+    assert_eq!(client.set("a", "1"), refused);
+    std::fs::write(&file, "current").expect("the password is written");
+    wait_for_write(Memcached, &mut client, "a", "1");
+
+    // A server that wants no password does not keep it.
+    let open = Fleet::start(Memcached, 1, 1, &[&flags[0], &flags[1]]);
+    assert_eq!(open.client().set("a", "1"), "STORED\r\n");
+    assert_eq!(open.client().get("hashring:auth"), "END\r\n");
 }

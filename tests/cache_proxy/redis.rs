@@ -70,7 +70,7 @@ fn what_cannot_be_sharded_says_so_and_the_connection_lives() {
     }
     let forged = client.call(resp(&["x\r\n+OK"]));
     assert!(
-        forged.starts_with(r"-ERR unknown command 'x\r\n+OK'"),
+        forged.starts_with("-ERR unknown command 'x  +OK'"),
         "{forged}"
     );
     assert_eq!(client.get("a"), Redis.hit("a", "1"));

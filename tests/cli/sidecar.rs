@@ -254,3 +254,40 @@ fn on_a_machine_without_ipv6_every_address_means_those_of_ipv4() {
         get(&format!("http://127.0.0.1:{port}/v1/ring")).0 == 200
     });
 }
+
+#[test]
+fn long_answers_are_streamed_whole_and_bodies_draw_on_the_memory_budget() {
+    let members = crate::support::rings::members((1..=50).map(|port| format!("h:{port}")), 3);
+    let ring = RingFile::build(
+        json!({"members": members, "algorithm": "Classic", "replicationFactor": 3}),
+    );
+    let sidecar = ring.sidecar(&["--memory-limit=32MiB"]);
+    let listed = crate::support::process::run(
+        hashring()
+            .args(["ranges", "-o", "json", "--ring-file"])
+            .arg(ring.path()),
+    );
+    assert!(listed.len() > 1 << 19 && get(&url(&sidecar, "/v1/ranges")).1 == listed.trim_end());
+
+    let batch = |keys: Vec<String>| {
+        post(
+            &url(&sidecar, "/v1/lookup"),
+            json!({"keys": keys}).to_string(),
+        )
+    };
+    let (_, answer) = batch((0..5000).map(|index| format!("k{index}")).collect());
+    assert_eq!(
+        answer["results"][4999],
+        get_json(&url(&sidecar, "/v1/lookup?key=k4999"))
+    );
+    let (status, answer) = batch(vec!["k".repeat(1000); 10_000]);
+    assert!(
+        status == 503 && answer["error"].to_string().contains("--memory-limit"),
+        "{answer}"
+    );
+    let (status, answer) = batch(vec![String::new(); 900_000]);
+    assert!(
+        status == 413 && answer["error"].to_string().contains("not 900000"),
+        "{answer}"
+    );
+}

@@ -1,10 +1,11 @@
 //! Who serves when the primary cannot, and when a request may be sent again.
 
 use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use crate::fixtures::{Connection, Mood, Rig};
+use crate::fixtures::{Connection, Mood, Port, Rig};
 use crate::support::wait_until;
 
 #[test]
@@ -216,4 +217,41 @@ fn a_pooled_connection_that_the_member_has_closed_is_not_used() {
         // By this answer the sidecar's one thread has seen the close.
         rig.expect_metric("retries_total", 0);
     }
+}
+
+#[test]
+fn a_member_that_closes_idle_connections_just_as_they_are_used_fails_no_request() {
+    const OK: &str = "HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n";
+    let port = Port::reserve();
+    let (listener, rig) = (
+        port.listen(4),
+        Rig::before([port.address], 1, "--http-pool-timeout=1h"),
+    );
+    let answer_a_new_connection = || {
+        let mut member = Connection::over(listener.accept().unwrap().0);
+        member.line();
+        member.fields();
+        member.write(OK);
+        member
+    };
+    let mut client = rig.connect();
+    client.send("GET /", "k", "");
+    let mut idle = answer_a_new_connection();
+    client.reply().member();
+
+    // What may be repeated is.
+    client.send("GET /", "k", "");
+    idle.line();
+    drop(idle);
+    let _idle = answer_a_new_connection();
+    client.reply().member();
+
+    // What may not is kept off a connection that has been idle for as long as any server allows.
+    let since = Instant::now();
+    wait_until("a second to pass", || {
+        since.elapsed() > Duration::from_secs(1)
+    });
+    client.send("POST /", "k", "");
+    answer_a_new_connection();
+    client.reply().member();
 }

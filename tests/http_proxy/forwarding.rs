@@ -173,6 +173,12 @@ fn an_ambiguous_request_reaches_no_member() {
     for (fields, status) in [
         ("", 400),
         ("host: a\r\nhost: b\r\n", 400),
+        ("host: a b\r\n", 400),
+        ("host: a/b\r\n", 400),
+        (
+            "host: a\r\ntransfer-encoding: chunked\r\ntransfer-encoding: chunked\r\n",
+            501,
+        ),
         ("host: a\r\ncontent-length: 1\r\ncontent-length: 2\r\n", 400),
         ("host: a\r\ntransfer-encoding: gzip, chunked\r\n", 501),
     ] {
@@ -230,4 +236,68 @@ fn a_ring_that_lists_the_proxy_itself_gets_508() {
     let rig = Rig::start(1, 1, "");
     rig.edit_member(0, "address", rig.address.clone().into());
     rig.get("k").assert_refused(508, "loop", "address");
+}
+
+#[test]
+fn a_target_is_relayed_byte_for_byte_and_escaped_only_for_http2() {
+    let (port, target) = (Port::reserve(), r#"/a<b>`?q="<é>"|{}"#);
+    let (listener, rig) = (port.listen(1), Rig::before([port.address], 1, ""));
+    let mut client = rig.connect();
+    client.send(&format!("GET {target}"), "k", "");
+    assert_eq!(
+        Connection::over(listener.accept().unwrap().0).line(),
+        format!("GET {target} HTTP/1.1")
+    );
+
+    let rig = Rig::start(1, 1, "--http-member-protocol=http2");
+    let seen = rig
+        .connect()
+        .send(r#"GET /?q="<%41>""#, "k", "")
+        .reply()
+        .json();
+    assert_eq!(seen["target"], "http://app/?q=%22%3C%41%3E%22");
+}
+
+#[test]
+fn a_426_keeps_the_protocol_that_it_asks_for() {
+    let (reply, mut client, _rig) = relayed(
+        GET,
+        "HTTP/1.1 426 Upgrade Required\r\nupgrade: websocket\r\ncontent-length: 0\r\n\r\n",
+    );
+    assert_eq!(
+        (reply.status, reply.header("upgrade")),
+        (426, Some("websocket"))
+    );
+    assert_eq!(
+        client
+            .write("CONNECT a:1 HTTP/1.1\r\nhost: a\r\n\r\n")
+            .reply()
+            .status,
+        501
+    );
+}
+
+#[test]
+fn a_body_stays_a_body_even_if_connection_names_its_length() {
+    let rig = Rig::start(1, 1, "");
+    let request = format!(
+        "POST / HTTP/1.1\r\nhost: a\r\nconnection: content-length\r\ncontent-length: {}\r\n\r\n{GET}",
+        GET.len()
+    );
+    assert_eq!(seen(&rig, &request)["body"], GET);
+    assert_eq!(rig.requests(), [1]);
+}
+
+#[test]
+fn a_flag_reaches_another_port_of_the_members() {
+    let (listed, second) = (Backend::start(), Backend::start());
+    let rig = Rig::before(
+        [listed.port.address],
+        1,
+        &format!("--http-member-port={}", second.port.address.port()),
+    );
+    assert_eq!(
+        (rig.get("k").member(), listed.requests(), second.requests()),
+        (0, 0, 1)
+    );
 }

@@ -119,7 +119,7 @@ fn a_key_reaches_no_log_metric_or_answer_of_the_proxy() {
     rig.backends
         .iter()
         .for_each(|backend| backend.set_mood(Mood::HangsUp));
-    told += &format!("{:?}{:?}", ask(), http2.grpc("/", SECRET).end().reply());
+    told += &format!("{:?}{:?}", ask(), http2.grpc("/", SECRET).end().reset());
     rig.backends.iter().for_each(|backend| backend.stop());
     told += &format!("{:?}{:?}", ask(), ask());
     wait_until("the failures to be logged", || {

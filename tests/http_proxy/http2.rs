@@ -141,15 +141,13 @@ fn a_call_that_a_member_hands_back_unprocessed_is_sent_again() {
 }
 
 #[test]
-fn a_call_that_a_member_fails_is_not_sent_again() {
+fn a_call_whose_member_dies_before_it_responds_is_not_sent_again() {
     let rig = Rig::start(2, 2, "");
-    rig.backends[0].set_mood(Mood::HangsUp);
-    let reply = rig
-        .connect_http2()
-        .grpc("/", &rig.key_led_by(0))
-        .send("once")
-        .end()
-        .reply();
+    let mut client = rig.connect_http2();
+    let call = client.grpc("/hold", &rig.key_led_by(0)).send("once").end();
+    rig.wait_until_held(1);
+    rig.backends[0].stop();
+    let reply = call.reply();
     assert_eq!(
         (reply.status, reply.header("grpc-status")),
         (200, Some("14"))

@@ -18,6 +18,10 @@ fn nginx(ports: &[Port], folder: &TempDir) -> Process {
         )
     };
     let servers: String = ports.iter().enumerate().map(server).collect();
+    nginx_with(&servers, &ports[ports.len() - 1], folder)
+}
+
+pub fn nginx_with(servers: &str, port: &Port, folder: &TempDir) -> Process {
     let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path tmp;"));
     let config = format!(
@@ -30,10 +34,10 @@ fn nginx(ports: &[Port], folder: &TempDir) -> Process {
     command
         .args(["-e", "stderr", "-c", "nginx.conf", "-p"])
         .arg(folder.path());
-    Process::serving(&mut command, ports[ports.len() - 1].address.port())
+    Process::serving(&mut command, port.address.port())
 }
 
-fn curl(protocol: &str) -> Command {
+pub fn curl(protocol: &str) -> Command {
     let mut command = program("curl");
     command.args([
         "--disable",

@@ -99,3 +99,47 @@ fn sigterm_lets_requests_finish_and_closes_the_rest() {
     assert_eq!(call.reply().member(), 0);
     assert!(rig.sidecar.exit_status().success());
 }
+
+#[test]
+fn on_request_only_the_streams_of_keys_that_have_moved_are_ended() {
+    let rig = Rig::start(2, 1, "--http-close-moved-after=50ms");
+    let (moving, staying, mut http2) = (rig.key_led_by(0), rig.key_led_by(1), rig.connect_http2());
+    let open = |key: &str, kind: &str| {
+        let mut client = rig.connect();
+        client
+            .write(&format!(
+                "GET /half HTTP/1.1\r\nhost: a\r\nx-key: {key}\r\naccept: {kind}\r\n\r\n"
+            ))
+            .head();
+        client.chunk();
+        client
+    };
+    let (mut events, kept) = (
+        open(&moving, "text/event-stream"),
+        [
+            open(&staying, "text/event-stream"),
+            open(&moving, "text/plain"),
+        ],
+    );
+    let (begun, waiting) = (
+        http2.grpc("/half", &moving).end(),
+        http2.grpc("/hold", &moving).end(),
+    );
+    rig.wait_until_held(1);
+
+    let begun = begun.reply_after(|| {
+        rig.keep_only(&[1]);
+        rig.set_state(1, "Down");
+    });
+    for status in [begun.trailers, waiting.reply().headers] {
+        assert_eq!(
+            [&status["grpc-status"], &status["grpc-message"]],
+            ["14", "the key has moved to another member"]
+        );
+    }
+    assert_eq!(events.rest(), "");
+    rig.backends.iter().for_each(Backend::release);
+    for mut client in kept {
+        assert_eq!(client.chunk().unwrap(), "second");
+    }
+}

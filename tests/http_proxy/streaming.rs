@@ -116,6 +116,24 @@ fn a_stalled_response_is_cut_off_but_an_event_stream_and_a_slow_upload_are_not()
 }
 
 #[test]
+fn on_request_a_tunnel_is_closed_after_its_key_has_moved() {
+    let port = Port::reserve();
+    let (listener, rig) = (
+        port.listen(1),
+        Rig::before([port.address], 1, "--http-close-moved-after=0s"),
+    );
+    let mut client = rig.connect();
+    client.write("GET / HTTP/1.1\r\nhost: a\r\nx-key: k\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n");
+    let mut member = Connection::over(listener.accept().unwrap().0);
+    member.write("HTTP/1.1 101 Go\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n");
+    assert_eq!(client.head().status, 101);
+    rig.ring
+        .rebuild(serde_json::json!({"members": [{"name": "other", "address": "127.0.0.1:1"}]}));
+    assert_eq!(client.rest(), "");
+    rig.expect_metric(r#"refusals_total{reason="key_moved"}"#, 1);
+}
+
+#[test]
 fn a_tunnel_keeps_early_bytes_closes_one_way_at_a_time_and_is_drained() {
     let port = Port::reserve();
     let (listener, mut rig) = (

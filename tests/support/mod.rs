@@ -3,6 +3,7 @@
 // Each test binary uses its own part of this module.
 #![allow(dead_code)]
 
+pub mod certificates;
 pub mod format;
 pub mod process;
 pub mod rings;

@@ -75,6 +75,16 @@ impl Process {
         String::from_utf8_lossy(&std::fs::read(&self.log).unwrap_or_default()).into_owned()
     }
 
+    #[track_caller]
+    pub fn wait_for_log(&self, words: &str) {
+        eventually(words, || {
+            self.log()
+                .contains(words)
+                .then_some(())
+                .ok_or_else(|| self.log())
+        });
+    }
+
     /// Where one of `hashring`'s listeners (`admin`, `lookup`, `http`, ...) is bound, from its log.
     pub fn address(&self, listener: &str) -> String {
         let text_prefix = format!("listener={listener} address=");

@@ -178,7 +178,7 @@ fn decode_event<V: Slim>(line: &str) -> Result<(Option<String>, Change<V>), Call
     Ok((version, change))
 }
 
-type Built = Result<hyper::Request<Vec<u8>>, kube::core::request::Error>;
+type Built = Result<http::Request<Vec<u8>>, kube::core::request::Error>;
 
 /// The objects of one kind, in a namespace or in all.
 pub(in crate::operator) struct Objects<V> {

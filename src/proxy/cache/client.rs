@@ -1,26 +1,26 @@
 //! One client's connection: when to read it, and when it is over.
 
-use std::task::{Poll, Waker};
+use std::task::{Context, Poll, Waker};
 
 use super::link::Completion;
 use super::pipeline::{Pause, Pipeline};
 use super::pool::Pool;
-use super::protocol::Protocol;
-use crate::net::{Inbox, Outbox, Socket};
+use super::protocol::{OUT_OF_MEMORY, Protocol};
+use crate::net::{Inbox, Outbox, Socket, Stall, Stalled};
 
-/// Many clients write a whole pipeline before they read any of it. Taking this much of it while
-/// their replies are backed up keeps both sides from waiting on each other.
-const READ_AHEAD: usize = 16 << 20;
 /// A client that writes and hangs up still has its writes carried out, but one that leaves a backlog
 /// of reads is given up on after this many bytes of replies.
 const MOST_UNDELIVERED: usize = 1 << 20;
 
 pub(crate) struct Client<P: Protocol> {
-    stream: Socket,
+    /// `None` once it has been closed for its memory.
+    socket: Option<Socket>,
     waker: Waker,
     inbox: Inbox,
     outbox: Outbox,
     pipeline: Pipeline<P>,
+    /// In the middle of a request.
+    stall: Stall,
     /// The socket may have something to read.
     woken: bool,
     /// The client has sent all that it will.
@@ -30,14 +30,16 @@ pub(crate) struct Client<P: Protocol> {
 }
 
 impl<P: Protocol> Client<P> {
-    pub(crate) fn new(stream: Socket, waker: Waker, pipeline: Pipeline<P>) -> Self {
-        let (inbox, outbox) = Default::default();
+    pub(crate) fn new(mut socket: Socket, waker: Waker, pipeline: Pipeline<P>) -> Self {
+        socket.limit_writes(None);
+        let (inbox, outbox, stall) = Default::default();
         Self {
-            stream,
+            socket: Some(socket),
             waker,
             inbox,
             outbox,
             pipeline,
+            stall,
             woken: true,
             input_ended: false,
             undelivered: None,
@@ -58,12 +60,7 @@ impl<P: Protocol> Client<P> {
         let mut pause = self
             .pipeline
             .advance(&mut self.inbox.bytes, &mut self.outbox, pool);
-        let wants_input = match pause {
-            Pause::Input => true,
-            Pause::Output => self.inbox.bytes.len() < READ_AHEAD,
-            Pause::Servers | Pause::Ended => false,
-        };
-        if wants_input && self.read() {
+        if self.read(pause, pool) {
             pool.follow_ring();
             pause = self
                 .pipeline
@@ -72,13 +69,16 @@ impl<P: Protocol> Client<P> {
         self.inbox.shrink();
 
         let backlog = self.outbox.len();
-        self.write();
+        if self.write().and(self.watch_input(pause)).is_err() {
+            self.evict(pool);
+        }
         if pause == Pause::Output && self.outbox.len() < backlog {
             self.waker.wake_by_ref();
         }
 
+        let is_between_requests = self.inbox.bytes.is_empty() && !self.inbox.has_ahead();
         let expects_more = match pause {
-            Pause::Input => !(self.input_ended || draining && self.inbox.bytes.is_empty()),
+            Pause::Input => !(self.input_ended || draining && is_between_requests),
             Pause::Servers | Pause::Output => true,
             Pause::Ended => false,
         };
@@ -89,29 +89,97 @@ impl<P: Protocol> Client<P> {
         }
     }
 
-    /// Whether anything new came in.
-    fn read(&mut self) -> bool {
-        if self.input_ended || !std::mem::take(&mut self.woken) {
+    /// Reads once, so that no socket can hog its worker, and says whether the pipeline can go on.
+    fn read(&mut self, pause: Pause, pool: &Pool<P>) -> bool {
+        let wants_input =
+            self.woken && !self.input_ended && matches!(pause, Pause::Input | Pause::Output);
+        let (Some(socket), true) = (&mut self.socket, wants_input) else {
             return false;
+        };
+        let context = &mut Context::from_waker(&self.waker);
+        // Many clients write a whole pipeline before they read any of it. Unless it is taken, to be
+        // run later or refused now, both sides wait for each other.
+        if pause == Pause::Output {
+            if self.inbox.may_read_ahead() {
+                if let Poll::Ready(Ok(1..)) = self.inbox.poll_ahead(socket, context) {
+                    self.waker.wake_by_ref();
+                }
+                return false;
+            }
+            let is_stuck = socket.is_stalled() && socket.poll_readable(context).is_ready();
+            if !(is_stuck && self.pipeline.refuse_all(&mut self.inbox.bytes, pool)) {
+                return false;
+            }
         }
-        let read = self.inbox.fill(&mut self.stream, &self.waker);
+        match self
+            .inbox
+            .poll_reserve(context, self.pipeline.expected_bytes())
+        {
+            Poll::Pending => return false,
+            Poll::Ready(Ok(())) => {}
+            Poll::Ready(Err(_)) => {
+                self.pipeline.refuse_next();
+                self.waker.wake_by_ref();
+                return true;
+            }
+        }
+        self.woken = false;
+        let read = self.inbox.poll_fill(socket, context);
         self.input_ended = matches!(read, Poll::Ready(Ok(0) | Err(_)));
-        read.is_ready() && !self.input_ended
+        let has_read = read.is_ready() && !self.input_ended;
+        if has_read {
+            self.stall.note_progress();
+            if self.inbox.poll_more(socket, context).is_ready() {
+                self.waker.wake_by_ref();
+            }
+        }
+        has_read
     }
 
-    fn write(&mut self) {
-        if self.undelivered.is_none() && self.outbox.flush(&mut self.stream, &self.waker).is_ok() {
-            return;
+    fn write(&mut self) -> Result<(), Stalled> {
+        if let (Some(socket), None) = (&mut self.socket, self.undelivered) {
+            match (self.outbox).poll_flush(socket, &mut Context::from_waker(&self.waker)) {
+                Poll::Ready(Err(error)) => error.downcast::<Stalled>().map_or(Ok(()), Err)?,
+                _ => return Ok(()),
+            }
         }
         let undelivered = self.undelivered.get_or_insert(0);
         *undelivered += std::mem::take(&mut self.outbox).len();
         if *undelivered > MOST_UNDELIVERED {
             (self.inbox, self.input_ended) = (Inbox::default(), true);
         }
+        Ok(())
+    }
+
+    fn watch_input(&mut self, pause: Pause) -> Result<(), Stalled> {
+        let is_held_up = self.inbox.waits_for_memory()
+            || self.socket.as_ref().is_none_or(Socket::waits_for_memory);
+        if pause != Pause::Input || self.inbox.bytes.is_empty() || is_held_up {
+            self.stall.note_progress();
+            return Ok(());
+        }
+        match (self.stall).poll_holding(&mut Context::from_waker(&self.waker), None) {
+            Poll::Ready(stalled) => Err(stalled),
+            Poll::Pending => Ok(()),
+        }
+    }
+
+    fn evict(&mut self, pool: &Pool<P>) {
+        let held = self.inbox.bytes.len() + self.outbox.len();
+        tracing::warn!(
+            protocol = P::NAME,
+            held,
+            "closed a client that stood still while others waited for memory"
+        );
+        pool.proxy.metrics.count_error(OUT_OF_MEMORY);
+        if let Some(socket) = self.socket.take() {
+            socket.abort();
+        }
+        (self.inbox, self.outbox, self.input_ended) = (Inbox::default(), Outbox::default(), true);
     }
 
     /// Its socket, if it may still be sending.
     pub(crate) fn into_open_socket(self) -> Option<Socket> {
-        (!self.input_ended).then_some(self.stream)
+        self.socket.filter(|_| !self.input_ended)
     }
 }

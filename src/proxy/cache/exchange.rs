@@ -14,7 +14,7 @@ use crate::ring::MemberId;
 pub(crate) type Outcome = Result<Bytes, Failure>;
 
 /// Given a request and the leader's reply, the plain write with the same effect, if it had any.
-pub(crate) type Replay<S> = fn(request: &[u8], reply: &[u8]) -> Option<Message<S>>;
+pub(crate) type Replay<S> = fn(request: &Message<S>, reply: &[u8]) -> Option<Message<S>>;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Access<S> {
@@ -30,8 +30,8 @@ pub(crate) enum Access<S> {
 #[derive(Debug)]
 pub(crate) struct Answer {
     pub status: Status,
-    /// `None` if it was too large to keep.
-    pub body: Option<Bytes>,
+    /// Or why it was not kept.
+    pub body: Outcome,
 }
 
 /// Queues a message for the member in a slot of the route, or says at once why it cannot.
@@ -124,7 +124,8 @@ impl<S> Exchange<S> {
             match answer
                 .body
                 .as_ref()
-                .and_then(|reply| replay(&self.message.bytes, reply))
+                .ok()
+                .and_then(|reply| replay(&self.message, reply))
             {
                 Some(message) => {
                     (self.access, self.message) = (Access::Write, message);
@@ -185,7 +186,7 @@ impl<S> Exchange<S> {
                 needed,
             });
         }
-        answer.body.ok_or(Failure::ReplyTooLarge)
+        answer.body
     }
 
     pub(crate) fn is_write(&self) -> bool {
@@ -201,15 +202,19 @@ impl<S> Exchange<S> {
         }
     }
 
+    pub(crate) fn attach(&mut self, value: Bytes) {
+        self.message.value = Some(value.into());
+    }
+
     pub(crate) fn message_bytes(&self) -> usize {
-        self.message.bytes.len()
+        self.message.len()
     }
 
     /// The size of the reply that it is keeping.
     pub(crate) fn held_bytes(&self) -> usize {
         self.best
             .as_ref()
-            .and_then(|(_, answer)| answer.body.as_ref())
+            .and_then(|(_, answer)| answer.body.as_ref().ok())
             .map_or(0, Bytes::len)
     }
 
@@ -245,10 +250,7 @@ mod tests {
     }
 
     fn message(text: &'static str) -> Message<()> {
-        Message {
-            bytes: text.into(),
-            scanner: (),
-        }
+        Message::new(text, ())
     }
 
     fn enqueuer(down: &[MemberId], queued: &mut Vec<(MemberId, Bytes)>) -> impl Enqueue<()> {
@@ -284,7 +286,7 @@ mod tests {
                 slot,
                 Ok(Answer {
                     status: Status::Served,
-                    body: Some(text.into()),
+                    body: Ok(text.into()),
                 }),
             )
         }
@@ -294,7 +296,7 @@ mod tests {
                 slot,
                 Ok(Answer {
                     status: Status::Declined,
-                    body: Some("full".into()),
+                    body: Ok("full".into()),
                 }),
             )
         }

@@ -11,6 +11,8 @@ pub(crate) enum Failure {
     Down(Arc<str>),
     #[error("cannot connect to member {0}")]
     Unreachable(Arc<str>),
+    #[error("TLS to member {0} failed: {1}")]
+    Tls(Arc<str>, Arc<str>),
     #[error("member {0} did not accept the sidecar's credentials")]
     Unauthorized(Arc<str>),
     #[error("member {0} did not answer in time")]
@@ -23,6 +25,8 @@ pub(crate) enum Failure {
     TooFewReplicas { acknowledged: u8, needed: u8 },
     #[error("the reply is larger than the sidecar's limit")]
     ReplyTooLarge,
+    #[error("the sidecar has no memory for the reply within its --memory-limit")]
+    OutOfMemory,
 }
 
 impl Failure {
@@ -33,12 +37,14 @@ impl Failure {
             Self::NoCopy => "no_copy",
             Self::Down(_) => "down",
             Self::Unreachable(_) => "unreachable",
+            Self::Tls(..) => "tls",
             Self::Unauthorized(_) => "unauthorized",
             Self::Timeout(_) => "timeout",
             Self::Disconnected(_) => "disconnected",
             Self::NotReady(_) => "not_ready",
             Self::TooFewReplicas { .. } => "too_few_replicas",
             Self::ReplyTooLarge => "reply_too_large",
+            Self::OutOfMemory => "out_of_memory",
         }
     }
 }

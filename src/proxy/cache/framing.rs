@@ -6,13 +6,32 @@ use bytes::Bytes;
 #[derive(Clone, Debug)]
 pub(crate) struct Message<S> {
     pub bytes: Bytes,
+    /// What goes after the first line, if it is too large to copy into `bytes`.
+    pub value: Option<Box<Bytes>>,
     pub scanner: S,
+}
+
+impl<S> Message<S> {
+    pub(crate) fn new(bytes: impl Into<Bytes>, scanner: S) -> Self {
+        Self {
+            bytes: bytes.into(),
+            value: None,
+            scanner,
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.bytes.len() + self.value.as_ref().map_or(0, |value| value.len())
+    }
 }
 
 /// Follows one reply through a stream, in constant memory.
 pub(crate) trait Scanner: Copy + Send + 'static {
     /// Reads on through `bytes`, which start where the last call's `consumed` ended.
     fn scan(&mut self, bytes: &[u8]) -> Result<Scanned, OutOfStep>;
+
+    /// How much more the reply is known to have.
+    fn owed(&self) -> u64;
 }
 
 #[derive(Debug, PartialEq, Eq)]

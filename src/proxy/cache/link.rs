@@ -6,14 +6,14 @@
 use std::collections::VecDeque;
 use std::fmt::Display;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::Buf;
 use futures::future::BoxFuture;
 use tokio::time::Instant;
 
-use super::dial::{DialError, dial};
+use super::dial::{Dialled, Endpoint, SILENCE, dial};
 use super::exchange::Answer;
 use super::failure::Failure;
 use super::framing::{Message, OutOfStep, Scanner, Status};
@@ -39,14 +39,6 @@ pub(crate) struct Ticket {
 /// Every ticket that a link accepts comes back in exactly one of these.
 pub(crate) type Completion = (Ticket, Result<Answer, Failure>);
 
-/// What a link connects to.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(crate) struct Endpoint {
-    pub member: Arc<str>,
-    pub address: Arc<str>,
-    pub dialect: usize,
-}
-
 pub(crate) struct Link<P: Protocol> {
     pub endpoint: Endpoint,
     proxy: Arc<Proxy<P>>,
@@ -59,8 +51,8 @@ pub(crate) struct Link<P: Protocol> {
     calls: VecDeque<Call<P::Scanner>>,
     /// How much of the inbox belongs to the oldest call.
     scanned: usize,
-    /// The oldest call's reply is past the limit, and is being read only to get beyond it.
-    discarding: bool,
+    /// Why the oldest call's reply is being read only to get beyond it.
+    discarding: Option<Failure>,
     /// When the oldest call last made headway.
     progress: Instant,
 }
@@ -68,7 +60,7 @@ pub(crate) struct Link<P: Protocol> {
 enum Connection {
     /// Dialled when next needed.
     Closed,
-    Dialing(BoxFuture<'static, Result<Socket, DialError>>),
+    Dialing(BoxFuture<'static, Dialled>),
     Open(Socket),
 }
 
@@ -94,7 +86,7 @@ impl<P: Protocol> Link<P> {
             outbox: Outbox::default(),
             calls: VecDeque::new(),
             scanned: 0,
-            discarding: false,
+            discarding: None,
             progress: Instant::now(),
         }
     }
@@ -111,7 +103,15 @@ impl<P: Protocol> Link<P> {
         if matches!(self.connection, Connection::Closed) {
             self.dial(Duration::ZERO);
         }
-        self.outbox.share(&message.bytes);
+        match &message.value {
+            None => self.outbox.share(&message.bytes),
+            Some(value) => {
+                let line = memchr::memchr(b'\n', &message.bytes).map_or(0, |end| end + 1);
+                self.outbox.put(&message.bytes[..line]);
+                self.outbox.share(value);
+                self.outbox.put(&message.bytes[line..]);
+            }
+        }
         self.calls.push_back(Call {
             ticket: Some(ticket),
             scanner: message.scanner,
@@ -133,7 +133,10 @@ impl<P: Protocol> Link<P> {
             return;
         };
         let before = self.outbox.sent();
-        if let Err(error) = self.outbox.flush(stream, &self.waker) {
+        if let Poll::Ready(Err(error)) = self
+            .outbox
+            .poll_flush(stream, &mut Context::from_waker(&self.waker))
+        {
             return self.disconnect(&error, completions);
         }
         // Later messages do not count: the kernel accepts them even for a server that is hung.
@@ -147,7 +150,7 @@ impl<P: Protocol> Link<P> {
         if let Connection::Dialing(dialing) = &mut self.connection {
             match dialing.as_mut().poll(&mut Context::from_waker(&self.waker)) {
                 Poll::Pending => {}
-                Poll::Ready(Err(error)) => self.fail_dial(&error, completions),
+                Poll::Ready(Err((failure, cause))) => self.fail_dial(failure, &cause, completions),
                 Poll::Ready(Ok(stream)) => {
                     self.connection = Connection::Open(stream);
                     self.progress = Instant::now();
@@ -155,10 +158,9 @@ impl<P: Protocol> Link<P> {
                 }
             }
         }
-        let Connection::Open(stream) = &mut self.connection else {
-            return;
-        };
-        match self.inbox.fill(stream, &self.waker) {
+        match self.poll_read() {
+            // The silence is then ours, and not the server's.
+            Poll::Pending if self.waits_for_memory() => self.progress = Instant::now(),
             Poll::Pending => {}
             Poll::Ready(Err(error)) => self.disconnect(&error, completions),
             Poll::Ready(Ok(0)) => self.disconnect(&"the server closed it", completions),
@@ -172,6 +174,34 @@ impl<P: Protocol> Link<P> {
         }
     }
 
+    /// Reads once, so that no socket can hog its worker.
+    fn poll_read(&mut self) -> Poll<std::io::Result<usize>> {
+        let Connection::Open(socket) = &mut self.connection else {
+            return Poll::Pending;
+        };
+        let context = &mut Context::from_waker(&self.waker);
+        if let (Some(call), None) = (self.calls.front(), &self.discarding) {
+            let size = self.scanned.saturating_add(call.scanner.owed() as usize);
+            if ready!(self.inbox.poll_reserve(context, size)).is_err() {
+                self.discarding = Some(Failure::OutOfMemory);
+                self.inbox.bytes.advance(std::mem::take(&mut self.scanned));
+            }
+        }
+        if self.discarding.is_some() && ready!(self.inbox.poll_reserve(context, 0)).is_err() {
+            return Poll::Ready(Err(std::io::ErrorKind::OutOfMemory.into()));
+        }
+        let read = ready!(self.inbox.poll_fill(socket, context))?;
+        if read > 0 && self.inbox.poll_more(socket, context).is_ready() {
+            self.waker.wake_by_ref();
+        }
+        Poll::Ready(Ok(read))
+    }
+
+    fn waits_for_memory(&self) -> bool {
+        self.inbox.waits_for_memory()
+            || matches!(&self.connection, Connection::Open(socket) if socket.waits_for_memory())
+    }
+
     fn take_replies(&mut self, completions: &mut Vec<Completion>) -> Result<(), OutOfStep> {
         let (received, max_size) = (&mut self.inbox.bytes, self.proxy.policy.max_size);
         while !received.is_empty() {
@@ -179,8 +209,10 @@ impl<P: Protocol> Link<P> {
             let scanned = call.scanner.scan(&received[self.scanned..])?;
             self.scanned += scanned.consumed;
             // The allowance is for the header of a value that is itself just within the limit.
-            self.discarding |= self.scanned > max_size + 1024;
-            if self.discarding {
+            if self.scanned.saturating_add(call.scanner.owed() as usize) > max_size + 1024 {
+                self.discarding.get_or_insert(Failure::ReplyTooLarge);
+            }
+            if self.discarding.is_some() {
                 received.advance(std::mem::take(&mut self.scanned));
             }
             let Some(status) = scanned.status else {
@@ -190,7 +222,7 @@ impl<P: Protocol> Link<P> {
             let reply = received
                 .split_to(std::mem::take(&mut self.scanned))
                 .freeze();
-            let body = (!std::mem::take(&mut self.discarding)).then_some(reply);
+            let body = self.discarding.take().map_or(Ok(reply), Err);
             let result = match status {
                 Status::NotReady => Err(Failure::NotReady(self.endpoint.member.clone())),
                 _ => Ok(Answer { status, body }),
@@ -221,28 +253,19 @@ impl<P: Protocol> Link<P> {
         }
         let failure = Failure::Timeout(self.endpoint.member.clone());
         self.fail_calls(&failure, completions);
-        self.enter_trouble(failure, &DialError::Timeout);
+        self.enter_trouble(failure, &SILENCE);
     }
 
     fn dial(&mut self, delay: Duration) {
-        let Endpoint {
-            address, dialect, ..
-        } = &self.endpoint;
-        let dialing = dial(self.proxy.clone(), address.clone(), *dialect, delay);
+        let dialing = dial(self.proxy.clone(), self.endpoint.clone(), delay);
         self.connection = Connection::Dialing(Box::pin(dialing));
         self.waker.wake_by_ref();
     }
 
-    fn fail_dial(&mut self, error: &DialError, completions: &mut Vec<Completion>) {
-        let member = self.endpoint.member.clone();
-        let failure = match error {
-            DialError::Timeout => Failure::Timeout(member),
-            DialError::Credentials => Failure::Unauthorized(member),
-            DialError::Io(_) | DialError::Rejected(_) => Failure::Unreachable(member),
-        };
+    fn fail_dial(&mut self, failure: Failure, cause: &str, completions: &mut Vec<Completion>) {
         self.fail_calls(&failure, completions);
         self.close();
-        self.enter_trouble(failure, error);
+        self.enter_trouble(failure, &cause);
         let delay = self.backoff.next_wait() / REDIAL_SPEEDUP;
         self.dial(delay);
     }
@@ -281,7 +304,7 @@ impl<P: Protocol> Link<P> {
             stream.abort();
         }
         (self.inbox, self.outbox, self.calls) = Default::default();
-        (self.scanned, self.discarding) = (0, false);
+        (self.scanned, self.discarding) = (0, None);
     }
 
     fn enter_trouble(&mut self, failure: Failure, cause: &dyn Display) {

@@ -1,18 +1,40 @@
 //! Accepts clients and deals them out to a worker for each thread.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
-use super::protocol::{Protocol, Proxy};
+use super::protocol::{OUT_OF_MEMORY, Protocol, Proxy};
 use super::worker::Worker;
-use crate::net;
+use crate::net::tls::Tls;
+use crate::net::{Admission, Limit, Listener};
 use crate::sidecar::Context;
 
-pub(crate) fn serve<P: Protocol>(listener: TcpListener, proxy: Proxy<P>, context: &Context) {
+pub(crate) fn serve<P: Protocol>(
+    address: SocketAddr,
+    proxy: Proxy<P>,
+    tls: &Tls,
+    context: &Context,
+) -> anyhow::Result<()> {
     let proxy = Arc::new(proxy);
+    let counted = proxy.clone();
+    let admission = Admission {
+        tls: tls.acceptor.clone(),
+        max_connections: u32::MAX,
+        connections: proxy.metrics.clients.clone(),
+        refuse: Box::new(move |limit| {
+            let reason = if matches!(limit, Limit::Memory) {
+                OUT_OF_MEMORY
+            } else {
+                "too_many_connections"
+            };
+            counted.metrics.count_error(reason);
+            format!("{} {limit}\r\n", P::TOO_MANY_CLIENTS)
+        }),
+    };
+    let mut listener = Listener::bind(P::NAME, address, Some(admission))?;
     let start_worker = |_| {
         let (sender, arrivals) = mpsc::unbounded_channel();
         let worker = Worker::new(
@@ -28,10 +50,13 @@ pub(crate) fn serve<P: Protocol>(listener: TcpListener, proxy: Proxy<P>, context
         .map(start_worker)
         .collect();
     // Dropping the senders tells the workers to drain.
-    let mut turns = workers.into_iter().cycle();
-    let deal = move |socket, _| drop(turns.next().map(|worker| worker.send(socket)));
-    let shutdown = context.shutdown.clone();
+    let deal = async move {
+        for worker in workers.iter().cycle() {
+            drop(worker.send(listener.accept().await.0));
+        }
+    };
     context
         .tasks
-        .spawn(net::accept(listener, P::NAME, shutdown, deal));
+        .spawn(context.shutdown.clone().run_until_cancelled_owned(deal));
+    Ok(())
 }

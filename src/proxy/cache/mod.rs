@@ -16,6 +16,7 @@
 //! exactly the expected replies. Anything else would hand one client's data to another.
 
 mod client;
+pub(super) mod credentials;
 mod dial;
 pub(super) mod exchange;
 pub(super) mod failure;

@@ -2,7 +2,10 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::value_parser;
+
 use crate::api::duration;
+use crate::input::size;
 
 #[derive(Debug, clap::Args)]
 #[group(skip)]
@@ -19,7 +22,7 @@ pub(crate) struct Options {
     consistency: Consistency,
     /// How long a cache server may stay silent while it owes a reply
     #[arg(long, default_value = "1s", value_parser = parse_timeout, value_name = "DURATION")]
-    cache_timeout: Duration,
+    pub(crate) cache_timeout: Duration,
     /// The largest memcached value, and the largest reply from one server
     #[arg(long, default_value = "128MiB", value_parser = parse_size, value_name = "SIZE")]
     pub(crate) memcached_max_size: usize,
@@ -35,6 +38,31 @@ pub(crate) struct Options {
     /// Make Redis clients give that same password
     #[arg(long, requires = "redis_listen")]
     pub(crate) redis_require_auth: bool,
+    /// The database that is used on the members, and that clients may SELECT
+    #[arg(long, requires = "redis_listen", default_value_t = 0, value_name = "N")]
+    pub(crate) redis_db: u16,
+    /// Run a MULTI whose keys are apart as separate commands, which is not atomic
+    #[arg(long, requires = "redis_listen")]
+    pub(crate) redis_split_transactions: bool,
+    /// The port to use on every member, in place of the one in its address
+    #[arg(long, requires = "redis_listen", value_parser = value_parser!(u16).range(1..), value_name = "PORT")]
+    pub(crate) redis_member_port: Option<u16>,
+    /// A file with the password for memcached's text authentication, which may change [default:
+    /// $HASHRING_MEMCACHED_PASSWORD]
+    #[arg(long, requires = "memcached_username", value_name = "PATH")]
+    pub(crate) memcached_password_file: Option<PathBuf>,
+    /// The user that the password belongs to
+    #[arg(long, requires = "memcached_listen", value_name = "NAME")]
+    pub(crate) memcached_username: Option<String>,
+    /// Make memcached clients give that same user and password
+    #[arg(long, requires = "memcached_username")]
+    pub(crate) memcached_require_auth: bool,
+    /// The port to use on every member, in place of the one in its address
+    #[arg(long, requires = "memcached_listen", value_parser = value_parser!(u16).range(1..), value_name = "PORT")]
+    pub(crate) memcached_member_port: Option<u16>,
+    /// Let clients empty every member, with FLUSHDB, FLUSHALL or flush_all
+    #[arg(long)]
+    pub(crate) cache_allow_flush: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -73,22 +101,9 @@ fn parse_timeout(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "must be from 1ms to 1h".into())
 }
 
-/// Bytes, with Kubernetes' binary suffixes or their longer spellings.
 fn parse_size(text: &str) -> Result<usize, String> {
-    let unit = text.trim_start_matches(|letter: char| letter.is_ascii_digit());
-    let scale = match unit {
-        "" => Some(1),
-        "Ki" | "KiB" => Some(1 << 10),
-        "Mi" | "MiB" => Some(1 << 20),
-        "Gi" | "GiB" => Some(1 << 30),
-        _ => None,
-    };
-    let count = text[..text.len() - unit.len()].parse::<usize>().ok();
-    let size = count
-        .zip(scale)
-        .and_then(|(count, scale)| count.checked_mul(scale));
-    size.filter(|size| (1 << 10..=1 << 30).contains(size))
-        .ok_or_else(|| "must be a size from 1KiB to 1GiB, such as 16MiB".into())
+    let size = size::parse(text).filter(|size| (1 << 10..=1 << 30).contains(size));
+    size.ok_or_else(|| "must be a size from 1KiB to 1GiB, such as 16MiB".into())
 }
 
 #[cfg(test)]

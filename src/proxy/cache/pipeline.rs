@@ -12,17 +12,21 @@ use smallvec::SmallVec;
 use tokio::time::Instant;
 
 use super::exchange::{Enqueue, Exchange, Outcome};
+use super::failure::Failure;
 use super::framing::Message;
 use super::link::{Completion, Ticket};
 use super::metrics::Metrics;
 use super::pool::{Pool, View};
-use super::protocol::{Protocol, Request};
+use super::protocol::{OUT_OF_MEMORY, Protocol, Request, Then};
 use crate::net::Outbox;
+use crate::net::memory::{self, Use};
 use crate::ring::mix;
 
 const MOST_REQUESTS: usize = 512;
 /// Roughly how many bytes of requests, and of expected replies, a client may have in flight.
 const WINDOW_BYTES: usize = 4 << 20;
+/// The same while memory is tight.
+const NARROW_WINDOW_BYTES: usize = 64 << 10;
 /// What a reply is expected to weigh before any has been seen.
 const FIRST_GUESS: usize = WINDOW_BYTES / 16;
 /// An idle client keeps room for this many, so that one burst does not cost memory for ever.
@@ -53,7 +57,19 @@ pub(crate) struct Pipeline<P: Protocol> {
     held_bytes: usize,
     /// The size of the largest recent reply.
     expected_reply: usize,
-    ended: bool,
+    /// Requests that were refused to keep the client's writes moving, and are still owed an error.
+    refused: usize,
+    intake: Intake,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Intake {
+    Open,
+    /// There is no memory for the request that is arriving.
+    Refusing,
+    /// The session goes on when its question has been answered.
+    Asking,
+    Ended,
 }
 
 struct Pending<P: Protocol> {
@@ -92,12 +108,44 @@ impl<P: Protocol> Pipeline<P> {
             request_bytes: 0,
             held_bytes: 0,
             expected_reply: FIRST_GUESS,
-            ended: false,
+            refused: 0,
+            intake: Intake::Open,
         }
     }
 
     pub(crate) fn is_idle(&self) -> bool {
-        self.pending.is_empty() && self.staged.is_none()
+        self.pending.is_empty() && self.staged.is_none() && self.refused == 0
+    }
+
+    pub(crate) fn expected_bytes(&self) -> usize {
+        if self.intake == Intake::Open {
+            self.session.expected_bytes()
+        } else {
+            0
+        }
+    }
+
+    pub(crate) fn refuse_next(&mut self) {
+        self.intake = Intake::Refusing;
+    }
+
+    /// Refuses all of `input`, at no cost in memory. False if it cannot take more.
+    pub(crate) fn refuse_all(&mut self, input: &mut BytesMut, pool: &Pool<P>) -> bool {
+        while matches!(self.intake, Intake::Open | Intake::Refusing) {
+            self.intake = Intake::Refusing;
+            let Some(request) = self.session.refuse_request(input, pool.router(pool.view())) else {
+                return true;
+            };
+            pool.proxy.metrics.requests.inc();
+            pool.proxy.metrics.count_error(OUT_OF_MEMORY);
+            self.refused += usize::from(!P::is_silent(&request.reply));
+            self.intake = if request.then == Then::Close {
+                Intake::Ended
+            } else {
+                Intake::Open
+            };
+        }
+        false
     }
 
     /// Writes the replies that are due and starts the requests that can be.
@@ -107,21 +155,27 @@ impl<P: Protocol> Pipeline<P> {
         output: &mut Outbox,
         pool: &mut Pool<P>,
     ) -> Pause {
-        let first_new = self.next_number();
+        let window = if memory::fits(Use::Ahead, 0) {
+            WINDOW_BYTES
+        } else {
+            NARROW_WINDOW_BYTES
+        };
+        let mut requests = 0;
         let pause = loop {
-            self.answer(output, &pool.proxy.metrics);
+            self.answer(output, pool);
             self.retire(&pool.proxy.metrics);
-            if let Err(pause) = self.admit(input, output, pool) {
-                break pause;
+            match self.admit(input, output, window, pool) {
+                Ok(request) => {
+                    requests += u64::from(request.then != Then::Resume);
+                    self.start(request, pool);
+                }
+                Err(pause) => break pause,
             }
         };
-        if self.next_number() > first_new {
-            pool.proxy
-                .metrics
-                .requests
-                .inc_by(self.next_number() - first_new);
+        if requests > 0 {
+            pool.proxy.metrics.requests.inc_by(requests);
         }
-        if self.is_idle() {
+        if self.is_idle() && self.intake != Intake::Asking {
             self.view = None;
             self.pending.shrink_to(PENDING_KEPT);
         }
@@ -132,41 +186,61 @@ impl<P: Protocol> Pipeline<P> {
         self.first + self.pending.len() as u64
     }
 
-    /// Starts one more request.
+    fn is_answered(&self) -> bool {
+        self.unanswered == self.next_number()
+    }
+
+    /// The next request, if it may start.
     fn admit(
         &mut self,
         input: &mut BytesMut,
-        output: &Outbox,
-        pool: &mut Pool<P>,
-    ) -> Result<(), Pause> {
-        if self.ended {
-            return Err(Pause::Ended);
+        output: &mut Outbox,
+        window: usize,
+        pool: &Pool<P>,
+    ) -> Result<Request<P>, Pause> {
+        while self.refused > 0
+            && self.staged.is_none()
+            && self.is_answered()
+            && output.len() < window
+        {
+            output.put(P::NO_MEMORY.as_bytes());
+            self.refused -= 1;
         }
-        if self.staged.is_none() && input.is_empty() {
-            return Err(Pause::Input);
+        if self.intake == Intake::Asking && self.staged.is_none() {
+            if !self.is_answered() {
+                return Err(Pause::Servers);
+            }
+            self.staged = Some(self.plan(input, pool)?);
         }
-        if output.len() >= WINDOW_BYTES {
+        if self.staged.is_none() && self.refused == 0 {
+            match self.intake {
+                Intake::Ended => return Err(Pause::Ended),
+                _ if input.is_empty() => return Err(Pause::Input),
+                _ => {}
+            }
+        }
+        if output.len() >= window && self.intake != Intake::Asking {
             return Err(Pause::Output);
         }
-        if self.is_full() {
+        if self.is_full(window) {
             return Err(Pause::Servers);
         }
         let request = match self.staged.take() {
             Some(request) => request,
+            None if self.refused > 0 => return Err(Pause::Servers),
             None => self.plan(input, pool)?,
         };
         if self.must_wait(&request) {
             self.staged = Some(request);
             return Err(Pause::Servers);
         }
-        self.start(request, pool);
-        Ok(())
+        Ok(request)
     }
 
-    fn is_full(&self) -> bool {
+    fn is_full(&self, window: usize) -> bool {
         self.pending.len() >= MOST_REQUESTS
-            || self.request_bytes >= WINDOW_BYTES
-            || self.pending.len().saturating_mul(self.expected_reply) >= WINDOW_BYTES
+            || self.request_bytes >= window
+            || self.pending.len().saturating_mul(self.expected_reply) >= window
     }
 
     fn plan(&mut self, input: &mut BytesMut, pool: &Pool<P>) -> Result<Request<P>, Pause> {
@@ -181,16 +255,25 @@ impl<P: Protocol> Pipeline<P> {
             }
             self.view = Some(pool.view().clone());
         }
-        self.session
-            .next_request(input, pool.router(pool.view()))
-            .ok_or(Pause::Input)
+        let router = pool.router(pool.view());
+        let request = match self.intake {
+            Intake::Refusing => self.session.refuse_request(input, router),
+            _ => self.session.next_request(input, router),
+        };
+        let request = request.ok_or(Pause::Input)?;
+        self.intake = match request.then {
+            Then::Next => Intake::Open,
+            Then::Close => Intake::Ended,
+            Then::Resume => Intake::Asking,
+        };
+        Ok(request)
     }
 
     /// Whether starting `request` now could let it overtake an earlier one.
     fn must_wait(&self, request: &Request<P>) -> bool {
-        let Some(exchange) = request.exchanges.first() else {
+        if request.exchanges.is_empty() {
             return false;
-        };
+        }
         // Each dialect has its own links.
         let changes_links = request.dialect != self.dialect && !self.pending.is_empty();
         // A write that the leader decides reaches the other replicas late.
@@ -203,7 +286,8 @@ impl<P: Protocol> Pipeline<P> {
         };
         changes_links
             || follows_late_write
-            || (exchange.is_write() && request.positions.iter().any(follows_late_read))
+            || (request.exchanges.iter().any(Exchange::is_write)
+                && request.positions.iter().any(follows_late_read))
     }
 
     fn start(&mut self, request: Request<P>, pool: &mut Pool<P>) {
@@ -213,10 +297,10 @@ impl<P: Protocol> Pipeline<P> {
             dialect,
             reply,
             refusal,
-            last,
+            ..
         } = request;
         let number = self.next_number();
-        self.ended = last;
+
         if let Some(reason) = refusal {
             pool.proxy.metrics.count_error(reason);
         }
@@ -269,7 +353,9 @@ impl<P: Protocol> Pipeline<P> {
         if let Ok(answer) = &mut result {
             let room = (2 * pool.proxy.policy.max_size + 2 * WINDOW_BYTES)
                 .saturating_sub(self.held_bytes + backlog);
-            answer.body.take_if(|body| body.len() > room);
+            if answer.body.as_ref().is_ok_and(|body| body.len() > room) {
+                answer.body = Err(Failure::ReplyTooLarge);
+            }
         }
         let exchange = &mut pending.exchanges[ticket.exchange as usize];
         self.held_bytes -= exchange.held_bytes();
@@ -281,7 +367,11 @@ impl<P: Protocol> Pipeline<P> {
         self.held_bytes += exchange.held_bytes();
     }
 
-    fn answer(&mut self, output: &mut Outbox, metrics: &Metrics) {
+    fn answer(&mut self, output: &mut Outbox, pool: &Pool<P>) {
+        let (metrics, router) = (
+            &pool.proxy.metrics,
+            pool.router(self.view.as_ref().unwrap_or(pool.view())),
+        );
         while let Some(pending) = self
             .pending
             .get_mut((self.unanswered - self.first) as usize)
@@ -300,7 +390,7 @@ impl<P: Protocol> Pipeline<P> {
                 metrics.duration.observe(started.elapsed().as_secs_f64());
             }
             let before = output.len();
-            P::render(reply, &outcomes, output);
+            self.session.render(reply, &outcomes, router, output);
             self.expected_reply =
                 (output.len() - before).max(self.expected_reply - self.expected_reply / 8);
             self.unanswered += 1;

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use slab::Slab;
 use tokio::time::Instant;
 
+use super::dial::Endpoint;
 use super::failure::Failure;
 use super::framing::Message;
-use super::link::{Completion, Endpoint, Link, Ticket};
+use super::link::{Completion, Link, Ticket};
 use super::metrics::Sampler;
 use super::protocol::{Protocol, Proxy};
 use super::route::Router;

@@ -10,7 +10,9 @@ use super::framing::{Message, Scanner};
 use super::metrics::Metrics;
 use super::options::Policy;
 use super::route::Router;
-use crate::net::Outbox;
+use crate::net::{Dialer, Outbox};
+
+pub(crate) const OUT_OF_MEMORY: &str = "out_of_memory";
 
 /// One client's session. It does no I/O.
 pub(crate) trait Protocol: Send + Sized + 'static {
@@ -19,6 +21,11 @@ pub(crate) trait Protocol: Send + Sized + 'static {
     const DEFAULT_PORT: u16;
     /// How many ways a server can be asked to reply. Each takes a connection of its own.
     const DIALECTS: usize;
+
+    /// The reply to a request that there is no memory for.
+    const NO_MEMORY: &'static str;
+    /// How the refusal of a connection starts.
+    const TOO_MANY_CLIENTS: &'static str;
 
     /// What all sessions share.
     type Settings: Send + Sync;
@@ -31,8 +38,25 @@ pub(crate) trait Protocol: Send + Sized + 'static {
     /// Takes the next request off `input`, if all of it has arrived.
     fn next_request(&mut self, input: &mut BytesMut, router: Router) -> Option<Request<Self>>;
 
+    /// Likewise, but it keeps none of the request, and plans only to say that memory is short.
+    fn refuse_request(&mut self, input: &mut BytesMut, router: Router) -> Option<Request<Self>>;
+
+    /// The least size of the request that has begun to arrive.
+    fn expected_bytes(&self) -> usize;
+
+    /// Whether the client has asked not to be answered.
+    fn is_silent(_: &Self::Reply) -> bool {
+        false
+    }
+
     /// Writes the reply to a request, given the outcome of each of its exchanges.
-    fn render(reply: Self::Reply, outcomes: &[Outcome], output: &mut Outbox);
+    fn render(
+        &mut self,
+        reply: Self::Reply,
+        outcomes: &[Outcome],
+        router: Router,
+        output: &mut Outbox,
+    );
 
     /// What a new connection sends first. Its reply is also the proof that the server is alive.
     fn handshake(settings: &Self::Settings, dialect: usize) -> Message<Self::Scanner>;
@@ -44,6 +68,7 @@ pub(crate) trait Protocol: Send + Sized + 'static {
 pub(crate) struct Proxy<P: Protocol> {
     pub settings: Arc<P::Settings>,
     pub policy: Policy,
+    pub dialer: Dialer,
     pub metrics: Metrics,
 }
 
@@ -64,8 +89,16 @@ pub(crate) struct Request<P: Protocol> {
     pub reply: P::Reply,
     /// Why the proxy refuses it, as a fixed name for metrics.
     pub refusal: Option<&'static str>,
-    /// The connection ends after the reply.
-    pub last: bool,
+    pub then: Then,
+}
+
+/// What follows a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Then {
+    Next,
+    Close,
+    /// It is the session's own question. Once that is answered, it plans the client's command.
+    Resume,
 }
 
 impl<P: Protocol> Request<P> {
@@ -77,7 +110,7 @@ impl<P: Protocol> Request<P> {
             dialect: 0,
             reply,
             refusal: None,
-            last: false,
+            then: Then::Next,
         }
     }
 
@@ -85,6 +118,26 @@ impl<P: Protocol> Request<P> {
     pub(crate) fn invalid(reply: P::Reply) -> Self {
         Self {
             refusal: Some("invalid"),
+            ..Self::local(reply)
+        }
+    }
+
+    pub(crate) fn out_of_memory(reply: P::Reply) -> Self {
+        Self {
+            refusal: Some(OUT_OF_MEMORY),
+            ..Self::local(reply)
+        }
+    }
+
+    /// A request for every member, as a write that each must take.
+    pub(crate) fn everywhere(
+        router: Router,
+        message: &Message<P::Scanner>,
+        reply: P::Reply,
+    ) -> Self {
+        let ask = |route| Exchange::new(route, Access::Write, message.clone());
+        Self {
+            exchanges: router.each_member().into_iter().map(ask).collect(),
             ..Self::local(reply)
         }
     }
@@ -116,11 +169,14 @@ impl<P: Protocol> Request<P> {
             dialect: 0,
             reply,
             refusal: None,
-            last: false,
+            then: Then::Next,
         }
     }
 
     pub(crate) fn then_close(self) -> Self {
-        Self { last: true, ..self }
+        Self {
+            then: Then::Close,
+            ..self
+        }
     }
 }

@@ -124,7 +124,6 @@ impl<P: Protocol> Worker<P> {
                 continue;
             };
             if client.advance(&mut self.pool, self.draining).is_ready() {
-                self.pool.proxy.metrics.clients.dec();
                 if let Some(socket) = self.clients.remove(index).into_open_socket() {
                     self.tasks.spawn(socket.close(b""));
                 }
@@ -145,16 +144,14 @@ impl<P: Protocol> Worker<P> {
                     .extend(self.clients.iter_mut().map(|(index, _)| index));
             };
             let Proxy {
-                settings,
-                policy,
-                metrics,
+                settings, policy, ..
             } = &*self.pool.proxy;
             let session = P::new(settings.clone(), policy.max_size);
             let index = self.clients.vacant_key();
             let waker = self.wakeups.waker(Token::Client(index));
             self.clients
                 .insert(Client::new(stream, waker, Pipeline::new(index, session)));
-            metrics.clients.inc();
+
             self.ready.push(index);
         }
     }

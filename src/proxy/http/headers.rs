@@ -1,7 +1,7 @@
 //! Header fields as an intermediary must treat them (RFC 9110, section 7.6).
 
 use bytes::Bytes;
-use hyper::header::{
+use http::header::{
     CONNECTION, Entry, HeaderMap, HeaderName, HeaderValue, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION,
     TE, TRANSFER_ENCODING, UPGRADE,
 };
@@ -19,21 +19,23 @@ pub(super) static ERROR: HeaderName = HeaderName::from_static("x-hashring-error"
 pub(super) struct HopByHop {
     /// The protocols offered, or the one agreed.
     pub upgrade: Option<HeaderValue>,
+    /// `Connection` names the upgrade, as it must.
+    pub wants_upgrade: bool,
     pub accepts_trailers: bool,
-    /// The body has a transfer coding that hyper does not undo.
+    /// The body has a transfer coding other than chunked.
     pub unknown_coding: bool,
 }
 
 /// Removes the fields that concern only one connection.
 pub(super) fn strip_hop_by_hop(headers: &mut HeaderMap) -> HopByHop {
     let mut found = HopByHop::default();
-    let mut wants_upgrade = false;
+    let mut is_coded = false;
     let mut doomed = SmallVec::<[HeaderName; 4]>::new();
     // Most messages have one such field or none, so a scan is cheaper than a lookup for each.
     for (name, value) in headers.iter() {
         match *name {
             CONNECTION => {
-                wants_upgrade |= has_token(value, "upgrade");
+                found.wants_upgrade |= has_token(value, "upgrade");
                 let named =
                     tokens(value).filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"));
                 doomed.extend(named.filter_map(|token| HeaderName::from_bytes(token).ok()));
@@ -41,7 +43,8 @@ pub(super) fn strip_hop_by_hop(headers: &mut HeaderMap) -> HopByHop {
             UPGRADE => found.upgrade = Some(value.clone()),
             TE => found.accepts_trailers |= has_token(value, "trailers"),
             TRANSFER_ENCODING => {
-                found.unknown_coding |= !value.as_bytes().eq_ignore_ascii_case(b"chunked")
+                found.unknown_coding |= std::mem::replace(&mut is_coded, true)
+                    || !value.as_bytes().eq_ignore_ascii_case(b"chunked")
             }
             PROXY_AUTHENTICATE | PROXY_AUTHORIZATION => {}
             _ if matches!(name.as_str(), "keep-alive" | "proxy-connection") => {}
@@ -52,7 +55,6 @@ pub(super) fn strip_hop_by_hop(headers: &mut HeaderMap) -> HopByHop {
     for name in &doomed {
         headers.remove(name);
     }
-    found.upgrade = found.upgrade.filter(|_| wants_upgrade);
     found
 }
 

@@ -5,10 +5,11 @@ use std::fmt;
 use std::num::NonZeroUsize;
 use std::str::FromStr;
 
-use hyper::header::{COOKIE, HOST, HeaderName, HeaderValue};
-use hyper::http::request::Parts;
-use percent_encoding::percent_decode_str;
+use http::header::{COOKIE, HOST, HeaderName, HeaderValue};
+use percent_encoding::percent_decode;
 use smallvec::SmallVec;
+
+use super::message::Request;
 
 /// A copy, because it outlives changes to the request. It has no `Debug`, to keep it out of logs.
 pub(super) struct Key(SmallVec<[u8; 64]>);
@@ -28,7 +29,7 @@ impl Key {
     /// The first value that is present and not empty.
     pub(super) fn find(
         sources: &[Source],
-        request: &Parts,
+        request: &Request,
         client_ip: &HeaderValue,
     ) -> Option<Self> {
         let mut values = sources
@@ -45,12 +46,17 @@ impl Key {
 }
 
 impl Source {
-    fn read<'a>(&self, request: &'a Parts, client_ip: &'a HeaderValue) -> Option<Cow<'a, [u8]>> {
-        let Parts { uri, headers, .. } = request;
+    fn read<'a>(&self, request: &'a Request, client_ip: &'a HeaderValue) -> Option<Cow<'a, [u8]>> {
+        let (
+            Request {
+                authority, headers, ..
+            },
+            (path, query),
+        ) = (request, request.path_and_query());
         Some(match self {
             // HTTP/2 and absolute URIs carry the host in the target.
-            Self::Header(name) => match uri.authority() {
-                Some(authority) if name == HOST => authority.as_str().as_bytes().into(),
+            Self::Header(name) => match authority {
+                Some(authority) if name == HOST => authority.as_bytes().into(),
                 _ => headers.get(name)?.as_bytes().into(),
             },
             Self::Cookie(name) => {
@@ -65,19 +71,19 @@ impl Source {
                     .into()
             }
             Self::Query(name) => {
-                let mut pairs = uri
-                    .query()?
-                    .split('&')
-                    .filter_map(|pair| pair.split_once('='));
+                let mut pairs = query.split(|&byte| byte == b'&').filter_map(|pair| {
+                    let equals = memchr::memchr(b'=', pair)?;
+                    Some((&pair[..equals], &pair[equals + 1..]))
+                });
                 form_decode(
                     pairs
                         .find(|(found, _)| form_decode(found) == name.as_bytes())?
                         .1,
                 )
             }
-            Self::Path => percent_decode_str(uri.path()).into(),
+            Self::Path => percent_decode(path).into(),
             Self::Segment(number) => {
-                percent_decode_str(uri.path().split('/').nth(number.get())?).into()
+                percent_decode(path.split(|&byte| byte == b'/').nth(number.get())?).into()
             }
             Self::ClientIp => client_ip.as_bytes().into(),
         })
@@ -85,11 +91,15 @@ impl Source {
 }
 
 /// To bytes rather than text, as `/v1/lookup?key=` does, so that the two agree on every key.
-fn form_decode(text: &str) -> Cow<'_, [u8]> {
-    if text.contains('+') {
-        percent_decode_str(&text.replace('+', " ")).collect()
+fn form_decode(text: &[u8]) -> Cow<'_, [u8]> {
+    if text.contains(&b'+') {
+        let spaced: Vec<u8> = text
+            .iter()
+            .map(|&byte| if byte == b'+' { b' ' } else { byte })
+            .collect();
+        percent_decode(&spaced).collect()
     } else {
-        percent_decode_str(text).into()
+        percent_decode(text).into()
     }
 }
 
@@ -146,12 +156,17 @@ mod tests {
             .iter()
             .map(|source| source.parse().unwrap())
             .collect();
-        let request = headers
-            .iter()
-            .fold(hyper::Request::get(uri), |request, &(name, value)| {
-                request.header(name, value)
-            });
-        let (request, ()) = request.body(()).unwrap().into_parts();
+        let field = |&(name, value): &(&str, &str)| (name.parse().unwrap(), value.parse().unwrap());
+        let request = Request {
+            method: http::Method::GET,
+            target: uri.to_owned().into(),
+            authority: uri
+                .strip_prefix("http://")
+                .map(|it| it.trim_end_matches('/').parse().unwrap()),
+            version: http::Version::HTTP_11,
+            headers: headers.iter().map(field).collect(),
+            body: super::super::message::Body::None,
+        };
         Key::find(&sources, &request, &HeaderValue::from_static("::1"))
             .map(|key| key.bytes().into())
     }

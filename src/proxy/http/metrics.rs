@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use hyper::StatusCode;
+use http::StatusCode;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
@@ -22,6 +22,7 @@ const SECONDS: [f64; 14] = [
     0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0,
 ];
 
+#[derive(Clone)]
 pub(super) struct Metrics {
     pub connections: Gauge,
     responses: [Counter; 5],
@@ -32,8 +33,13 @@ pub(super) struct Metrics {
 }
 
 /// Reads the members' own counts when scraped, so a member's series leave the ring with it.
-#[derive(Debug)]
 struct Members(Arc<Router>);
+
+impl std::fmt::Debug for Members {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("Members")
+    }
+}
 
 impl Metrics {
     pub(super) fn register(registry: &mut Registry, router: Arc<Router>) -> Self {
@@ -153,7 +159,7 @@ impl Collector for Members {
                 "http_member_ejected",
                 "1 while it is skipped and probed.",
                 Gauge,
-                |member| member.is_ejected().into(),
+                |member| member.obstacle().is_some().into(),
             ),
         ];
         for (name, help, kind, read) in families {

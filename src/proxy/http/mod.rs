@@ -1,62 +1,62 @@
 //! The HTTP and gRPC proxy.
 //!
 //! ```text
-//! client ─► key ─► headers ─► routing ─► member ─► download, or tunnel
-//!                                ▲          │
-//!                                └─ retry ──┘
+//! client ─► key ─► outbound ─► routing ─► member ─► download
+//!                                 ▲          │
+//!                                 └─ retry ──┘
 //! ```
+//!
+//! One task drives both sides of a request, and on HTTP/1.1 both sockets. That leaves two reads and
+//! two writes as nearly all of its cost.
 //!
 //! [`proxy`] follows one request from left to right, and is the place to start reading. Keys can be
 //! secrets: nothing here puts one, or a URI, in a log, a metric or a response.
 
-mod body;
 mod client;
+mod download;
 mod grpc;
 mod headers;
 mod hot_keys;
+mod http1;
+mod http2;
 mod key;
 mod member;
+mod message;
 mod metrics;
+mod moved;
 mod options;
 mod outbound;
 mod proxy;
 mod refusal;
 mod routing;
-mod tunnel;
+mod stream;
+mod upload;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::process;
+use crate::net::tls::Tls;
+use crate::net::{Admission, Limit, Listener};
 use crate::sidecar::Context;
 use hot_keys::Sketch;
 use member::Shared;
 use metrics::Metrics;
 pub(super) use options::Options;
 use proxy::Proxy;
+use refusal::Reason;
 use routing::Router;
 
-/// The most that a request line and its headers may take, and likewise for a response.
-const MAX_HEAD_BYTES: usize = 64 * 1024;
-/// The most streams on one HTTP/2 connection, from a client or to a member.
-const MAX_STREAMS: u32 = 256;
-/// How far the sender of an HTTP/2 stream may run ahead of its reader.
-const STREAM_WINDOW: u32 = 256 * 1024;
-/// Room for every stream's window, so that streams that nobody reads cannot starve the others.
-const CONNECTION_WINDOW: u32 = MAX_STREAMS * STREAM_WINDOW;
-
-pub(super) fn start(options: Options, context: &mut Context) -> anyhow::Result<()> {
+pub(super) fn start(options: Options, tls: &Tls, context: &mut Context) -> anyhow::Result<()> {
     let Some(address) = options.http_listen else {
         hot_keys::mount_absent(context);
         return Ok(());
     };
     options.check()?;
-    let listener = process::listen("http", address)?;
 
     let router = Arc::new(Router::new(
         &options,
         context.current.clone(),
-        Shared::new(&options),
+        Shared::new(&options, tls.connector.clone()),
     ));
     let sketch = Arc::new(Sketch::new(options.http_hot_key_percent / 100.0));
     let metrics = Metrics::register(&mut context.metrics, router.clone());
@@ -68,18 +68,36 @@ pub(super) fn start(options: Options, context: &mut Context) -> anyhow::Result<(
     ));
     tokio::spawn(every(hot_keys::HALF_LIFE, sketch.clone(), Sketch::decay));
 
+    let refusals = metrics.clone();
+    let admission = Admission {
+        tls: tls
+            .acceptor
+            .clone()
+            .map(|it| it.offering(&[b"h2", b"http/1.1"])),
+        max_connections: options.http_max_connections,
+        connections: metrics.connections.clone(),
+        refuse: Box::new(move |limit| {
+            let reason = if matches!(limit, Limit::Memory) {
+                Reason::OutOfMemory
+            } else {
+                Reason::TooManyConnections
+            };
+            refusals.refused(reason);
+            reason.because(limit.to_string()).to_http1()
+        }),
+    };
+    let listener = Listener::bind("http", address, Some(admission))?;
     let proxy = Proxy {
         options,
         router,
         sketch,
         metrics,
         tasks: context.tasks.clone(),
+        shutdown: context.shutdown.clone(),
     };
-    context.tasks.spawn(client::listener::accept(
-        listener,
-        Arc::new(proxy),
-        context.shutdown.clone(),
-    ));
+    context
+        .tasks
+        .spawn(client::accept(listener, Arc::new(proxy)));
     Ok(())
 }
 

@@ -45,7 +45,10 @@ pub(crate) struct Options {
     /// The port of members whose address has none
     #[arg(long, default_value_t = 80, value_parser = value_parser!(u16).range(1..), value_name = "PORT")]
     pub(super) http_default_port: u16,
-    /// How long resolving and connecting to a member may take
+    /// The port to use on every member, in place of the one in its address
+    #[arg(long, value_parser = value_parser!(u16).range(1..), value_name = "PORT")]
+    pub(super) http_member_port: Option<u16>,
+    /// How long resolving, connecting to a member and its TLS handshake may take
     #[arg(long, default_value = "2s", value_parser = timeout, value_name = "DURATION")]
     pub(super) http_connect_timeout: Duration,
     /// How long a member may be silent when it owes a response, or the rest of one
@@ -54,7 +57,7 @@ pub(crate) struct Options {
     /// How long a request that a member's fence has refused may wait for a newer ring
     #[arg(long, default_value = "5s", value_parser = timeout, value_name = "DURATION")]
     pub(super) http_fence_timeout: Duration,
-    /// How long an unused HTTP/1.1 connection to a member is kept; stay below the member's own limit
+    /// How long an unused HTTP/1.1 connection to a member is kept
     #[arg(long, default_value = "4s", value_parser = timeout, value_name = "DURATION")]
     pub(super) http_pool_timeout: Duration,
     /// How long a client may take over its headers, or stall in sending or receiving a body
@@ -66,6 +69,13 @@ pub(crate) struct Options {
     /// The most client connections; further ones get 503
     #[arg(long, default_value_t = 4096, value_parser = value_parser!(u32).range(1..=1 << 20), value_name = "N")]
     pub(super) http_max_connections: u32,
+    /// The most streams on one HTTP/2 connection, from a client or to a member
+    #[arg(long, default_value_t = 256, value_parser = value_parser!(u32).range(1..=1 << 16), value_name = "N")]
+    pub(super) http_max_streams: u32,
+    /// End a gRPC call, an event stream or a WebSocket this long after its key has moved to another
+    /// member, so that its client reconnects [default: never]
+    #[arg(long, value_parser = duration::parse, value_name = "DURATION")]
+    pub(super) http_close_moved_after: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -84,7 +94,7 @@ pub(super) enum MemberProtocol {
     /// HTTP/2 for gRPC, and HTTP/1.1 for the rest
     #[default]
     Auto,
-    /// Cleartext HTTP/2 for everything but upgrades
+    /// HTTP/2 for everything but upgrades
     Http2,
 }
 

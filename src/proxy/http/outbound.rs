@@ -1,20 +1,18 @@
 //! A client's request, made ready for members.
 
-use hyper::body::{Body, Incoming};
-use hyper::header::{
-    CONNECTION, COOKIE, FORWARDED, HOST, HeaderMap, HeaderName, HeaderValue, MAX_FORWARDS, TE,
-    TRANSFER_ENCODING, VIA,
-};
-use hyper::http::request::Parts;
-use hyper::http::uri::{Authority, PathAndQuery, Scheme};
-use hyper::upgrade::OnUpgrade;
-use hyper::{Method, Request, Uri, Version};
+use std::net::IpAddr;
+use std::time::Duration;
 
-use super::body::{Upload, UploadReader};
-use super::client::Busy;
+use http::header::{CONNECTION, COOKIE, FORWARDED, HOST, MAX_FORWARDS, TE, VIA};
+use http::uri::{Authority, PathAndQuery, Scheme};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version};
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+
+use super::message::{Body, MAX_HEAD_BYTES, Request};
 use super::options::{MemberProtocol, Options};
 use super::refusal::{Reason, Refusal};
-use super::{MAX_HEAD_BYTES, grpc, headers};
+use super::upload::Upload;
+use super::{grpc, headers};
 
 /// A request that has passed this many sidecars is going round in a circle.
 const MAX_HOPS: usize = 8;
@@ -22,163 +20,181 @@ const MAX_HOPS: usize = 8;
 static X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
+/// The caller cancels a call at its deadline. The proxy does so this much later, in case it does not.
+const DEADLINE_SLACK: Duration = Duration::from_secs(1);
+
+/// What the requests of one connection say of where they came from.
+pub(super) struct Origin {
+    pub ip: HeaderValue,
+    /// This hop's element of `Forwarded` (RFC 7239).
+    forwarded: HeaderValue,
+    scheme: HeaderValue,
+}
+
+impl Origin {
+    pub(super) fn new(ip: IpAddr, is_tls: bool) -> Self {
+        let scheme = if is_tls { "https" } else { "http" };
+        let node = if ip.is_ipv6() {
+            format!("\"[{ip}]\"")
+        } else {
+            ip.to_string()
+        };
+        Self {
+            ip: headers::escaped(&ip.to_string()),
+            forwarded: HeaderValue::try_from(format!("for={node};proto={scheme}"))
+                .expect("an address is plain text"),
+            scheme: HeaderValue::from_static(scheme),
+        }
+    }
+}
+
 /// It can be sent more than once, and says nothing about where to.
 pub(super) struct Outbound {
-    pub method: Method,
-    /// What members are spoken to in: HTTP/1.1 or HTTP/2.
-    pub version: Version,
-    pub is_grpc: bool,
+    pub head: Request,
     pub upload: Upload,
-    /// The client's connection, if the member agrees to an upgrade.
-    pub upgrade: Option<OnUpgrade>,
-    target: PathAndQuery,
-    /// For HTTP/2. HTTP/1.1 keeps it in `headers`.
-    authority: Option<Authority>,
+    /// What members are spoken to in.
+    pub is_http2: bool,
+    pub is_grpc: bool,
+    pub may_upgrade: bool,
     /// False for HTTP/1.0 and HTTP/2 clients that gave none.
-    has_host: bool,
-    headers: HeaderMap,
+    pub has_host: bool,
+    /// How long a member may be silent.
+    pub timeout: Duration,
+    /// For HTTP/2. HTTP/1.1 keeps both in `head`.
+    uri: Option<(Option<Authority>, PathAndQuery)>,
 }
 
 impl Outbound {
     pub(super) fn new(
-        mut request: Parts,
-        body: Incoming,
-        client: &Busy,
+        mut head: Request,
+        origin: &Origin,
         options: &Options,
         is_fenced: impl FnOnce() -> bool,
     ) -> Result<Self, Refusal> {
-        if request.method == Method::CONNECT {
+        if head.method == Method::CONNECT {
             return Err(Reason::Unsupported
                 .because("CONNECT is not supported: this proxy dials ring members only"));
         }
-        check_size(&request)?;
-        let is_grpc = grpc::is_call(&request);
-        let hop = headers::strip_hop_by_hop(&mut request.headers);
+        if head.version == Version::HTTP_2 && size_of(&head) > MAX_HEAD_BYTES {
+            return Err(Refusal::head_too_large());
+        }
+        let is_grpc = grpc::is_call(&head);
+        let hop = headers::strip_hop_by_hop(&mut head.headers);
         if hop.unknown_coding {
             return Err(
                 Reason::Unsupported.because("the only transfer coding supported is chunked")
             );
         }
-        let has_host = settle_host(&mut request)?;
-        count_hop(&mut request)?;
-        let Parts {
-            method,
-            uri,
-            version: client_version,
-            mut headers,
-            mut extensions,
-            ..
-        } = request;
-        add_forwarding(&mut headers, client_version, client);
+        let has_host = settle_host(&mut head)?;
+        count_hop(&mut head)?;
+        add_forwarding(&mut head.headers, head.version, origin);
 
         // A tunnel of HTTP/2 would carry requests for any key past the ring.
-        let protocol = hop
-            .upgrade
-            .filter(|offer| !headers::has_token(offer, "h2c"));
-        let upgrade = protocol.and_then(|protocol| {
-            let upgrade = extensions.remove::<OnUpgrade>()?;
-            headers::set_upgrade(&mut headers, protocol);
-            Some(upgrade)
+        let upgrade = (hop.upgrade).filter(|offer| {
+            hop.wants_upgrade
+                && head.version == Version::HTTP_11
+                && !headers::has_token(offer, "h2c")
         });
-        let http2 =
-            upgrade.is_none() && (is_grpc || options.http_member_protocol == MemberProtocol::Http2);
+        let may_upgrade = upgrade
+            .map(|it| headers::set_upgrade(&mut head.headers, it))
+            .is_some();
+        let is_http2 =
+            !may_upgrade && (is_grpc || options.http_member_protocol == MemberProtocol::Http2);
         if hop.accepts_trailers {
-            headers.insert(TE, HeaderValue::from_static("trailers"));
+            head.headers
+                .insert(TE, HeaderValue::from_static("trailers"));
         }
-        let authority = if http2 {
-            take_authority(&mut headers)?
-        } else {
-            adapt_to_http1(&mut headers, client_version, hop.accepts_trailers, &body);
-            None
-        };
+        let uri = is_http2.then(|| take_uri(&mut head)).transpose()?;
+        if !is_http2 {
+            adapt_to_http1(&mut head, hop.accepts_trailers);
+        }
 
         // An HTTP/2 member can hand back any request unprocessed, and so can one with a fence.
-        let may_resend = http2 || method.is_idempotent() || is_fenced();
-        let patience = (!is_grpc).then_some(options.http_client_timeout);
+        let may_resend =
+            head.body == Body::None || is_http2 || head.method.is_idempotent() || is_fenced();
+        let deadline = is_grpc.then(|| grpc::timeout(&head.headers)).flatten();
         Ok(Self {
-            method,
+            upload: Upload::new(
+                head.body,
+                may_resend,
+                (!is_grpc).then_some(options.http_client_timeout),
+            ),
+            timeout: options
+                .http_response_timeout
+                .max(deadline.map_or(Duration::ZERO, |it| it + DEADLINE_SLACK)),
+            head,
+            is_http2,
             is_grpc,
-            version: if http2 {
-                Version::HTTP_2
-            } else {
-                Version::HTTP_11
-            },
-            upload: Upload::new(body, may_resend, patience, client),
-            upgrade,
-            target: uri
-                .into_parts()
-                .path_and_query
-                .unwrap_or_else(|| PathAndQuery::from_static("/")),
-            authority,
+            may_upgrade,
             has_host,
-            headers,
+            uri,
         })
     }
 
-    /// One copy to send. `member` stands in for the host if the client gave none.
-    pub(super) fn copy_for(&mut self, member: &Authority) -> Request<UploadReader> {
-        let mut request = Request::new(self.upload.reader());
-        *request.method_mut() = self.method.clone();
-        *request.version_mut() = self.version;
-        // hyper reuses the map for the response, so it gets the original, which has room to spare.
-        let spare = self.headers.clone();
-        *request.headers_mut() = std::mem::replace(&mut self.headers, spare);
-        *request.uri_mut() = if self.version == Version::HTTP_2 {
-            let authority = self.authority.as_ref().unwrap_or(member).clone();
+    /// `member` stands in for the host if the client gave none.
+    pub(super) fn to_http2(&self, member: &Authority, is_tls: bool) -> http::Request<()> {
+        let mut request = http::Request::new(());
+        *request.method_mut() = self.head.method.clone();
+        *request.version_mut() = Version::HTTP_2;
+        *request.headers_mut() = self.head.headers.clone();
+        if let Some((authority, target)) = &self.uri {
             let uri = Uri::builder()
-                .scheme(Scheme::HTTP)
-                .authority(authority)
-                .path_and_query(self.target.clone());
-            uri.build()
-                .expect("a scheme, an authority and a path make a URI")
-        } else {
-            if !self.has_host {
-                request
-                    .headers_mut()
-                    .insert(HOST, headers::escaped(member.as_str()));
-            }
-            self.target.clone().into()
-        };
+                .scheme(if is_tls { Scheme::HTTPS } else { Scheme::HTTP })
+                .authority(authority.as_ref().unwrap_or(member).clone())
+                .path_and_query(target.clone());
+            *request.uri_mut() = uri
+                .build()
+                .expect("a scheme, an authority and a path make a URI");
+        }
         request
     }
 }
 
-/// hyper stops a head that overflows its buffer, but one read can take it well past the limit.
-fn check_size(request: &Parts) -> Result<(), Refusal> {
-    let target = request
-        .uri
-        .path_and_query()
-        .map_or(0, |target| target.as_str().len());
-    let fields = request
-        .headers
-        .iter()
+fn size_of(request: &Request) -> usize {
+    let fields = (request.headers.iter())
         .map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len());
-    if target + fields.sum::<usize>() > MAX_HEAD_BYTES {
-        let message = format!("a request's target and headers may take {MAX_HEAD_BYTES} bytes");
-        return Err(Reason::HeadTooLarge.because(message));
-    }
-    Ok(())
+    request.target.len() + fields.sum::<usize>()
 }
 
 /// Leaves the host in `Host`, and tells whether there is one (RFC 9112, section 3.2).
-fn settle_host(request: &mut Parts) -> Result<bool, Refusal> {
-    let hosts = request.headers.get_all(HOST).iter().count();
-    if hosts > 1 || (hosts == 0 && request.version == Version::HTTP_11) {
+fn settle_host(request: &mut Request) -> Result<bool, Refusal> {
+    let mut hosts = request.headers.get_all(HOST).iter();
+    let given = hosts.next();
+    if hosts.next().is_some() || (given.is_none() && request.version == Version::HTTP_11) {
         return Err(Reason::BadRequest.because("a request must have exactly one Host header"));
     }
-    let Some(authority) = request.uri.authority() else {
-        return Ok(hosts == 1);
-    };
-    let without_user = authority.as_str().rsplit('@').next().unwrap_or_default();
-    let host = HeaderValue::from_str(without_user).map_err(|_| bad_host())?;
-    request.headers.insert(HOST, host);
-    Ok(true)
+    let in_target = request.authority.take().map(|authority| {
+        match memchr::memrchr(b'@', authority.as_bytes()) {
+            Some(user) => {
+                HeaderValue::from_bytes(&authority.as_bytes()[user + 1..]).unwrap_or(authority)
+            }
+            None => authority,
+        }
+    });
+    let is_foreign = |byte: &u8| matches!(byte, 0..=b' ' | b'/' | b'?' | b'#' | b'@' | b'\\');
+    if given
+        .into_iter()
+        .chain(&in_target)
+        .any(|host| host.as_bytes().iter().any(is_foreign))
+    {
+        return Err(bad_host());
+    }
+    let has_host = given.is_some() || in_target.is_some();
+    request
+        .headers
+        .extend(in_target.map(|host| (Some(HOST), host)));
+    Ok(has_host)
 }
 
-fn take_authority(headers: &mut HeaderMap) -> Result<Option<Authority>, Refusal> {
-    let host = headers.remove(HOST).filter(|host| !host.is_empty());
-    host.map(|host| Authority::try_from(host.as_bytes()).map_err(|_| bad_host()))
-        .transpose()
+fn take_uri(request: &mut Request) -> Result<(Option<Authority>, PathAndQuery), Refusal> {
+    const UNSAFE: &AsciiSet = &CONTROLS.add(b'"').add(b'<').add(b'>').add(b'`');
+    let host = request.headers.remove(HOST).filter(|host| !host.is_empty());
+    let authority = host.map(|host| Authority::try_from(host.as_bytes()).map_err(|_| bad_host()));
+    // The HTTP/2 library sends no target that needs escaping, and an escape has the same meaning.
+    let target = PathAndQuery::from_maybe_shared(request.target.clone())
+        .or_else(|_| PathAndQuery::try_from(percent_encode(&request.target, UNSAFE).to_string()))
+        .map_err(|_| Reason::BadRequest.because("the request's target is not a valid path"))?;
+    Ok((authority.transpose()?, target))
 }
 
 fn bad_host() -> Refusal {
@@ -186,7 +202,7 @@ fn bad_host() -> Refusal {
 }
 
 /// Stops a request that has come too far, by `Via` or by its own `Max-Forwards`.
-fn count_hop(request: &mut Parts) -> Result<(), Refusal> {
+fn count_hop(request: &mut Request) -> Result<(), Refusal> {
     let hops = request
         .headers
         .get_all(VIA)
@@ -214,36 +230,32 @@ fn count_hop(request: &mut Parts) -> Result<(), Refusal> {
     Ok(())
 }
 
-fn add_forwarding(headers: &mut HeaderMap, version: Version, client: &Busy) {
+fn add_forwarding(headers: &mut HeaderMap, version: Version, origin: &Origin) {
     let via = match version {
         Version::HTTP_10 => const { HeaderValue::from_static("1.0 hashring") },
         Version::HTTP_2 => const { HeaderValue::from_static("2 hashring") },
         _ => const { HeaderValue::from_static("1.1 hashring") },
     };
     headers::append(headers, VIA, via);
-    headers::append(headers, FORWARDED, client.forwarded.clone());
-    headers::append(headers, X_FORWARDED_FOR.clone(), client.ip.clone());
+    headers::append(headers, FORWARDED, origin.forwarded.clone());
+    headers::append(headers, X_FORWARDED_FOR.clone(), origin.ip.clone());
     // An ingress in front may have ended TLS, and knows better.
     headers
         .entry(&X_FORWARDED_PROTO)
-        .or_insert(const { HeaderValue::from_static("http") });
+        .or_insert_with(|| origin.scheme.clone());
 }
 
 fn adapt_to_http1(
-    headers: &mut HeaderMap,
-    client_version: Version,
+    Request {
+        headers, version, ..
+    }: &mut Request,
     accepts_trailers: bool,
-    body: &Incoming,
 ) {
     if accepts_trailers {
         headers::append(headers, CONNECTION, HeaderValue::from_static("te"));
     }
-    // Left to itself, hyper would drop a GET's body of unknown length.
-    if !body.is_end_stream() && body.size_hint().exact().is_none() {
-        headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-    }
     // RFC 9113, section 8.2.3.
-    if client_version == Version::HTTP_2 && headers.get_all(COOKIE).iter().nth(1).is_some() {
+    if *version == Version::HTTP_2 && headers.get_all(COOKIE).iter().nth(1).is_some() {
         let cookies = headers::join(headers.get_all(COOKIE), b"; ");
         headers.insert(COOKIE, cookies);
     }

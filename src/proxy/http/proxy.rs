@@ -1,32 +1,33 @@
-//! One request, from its arrival to the head of its response.
+//! One request, from its head to the end of its response.
 
-use std::convert::Infallible;
+use std::future::{pending, poll_fn};
 use std::sync::Arc;
 use std::time::Duration;
 
-use hyper::body::Incoming;
-use hyper::header::{CONTENT_TYPE, HeaderMap};
-use hyper::{Method, Request, Response, StatusCode, Version};
+use http::{Method, StatusCode};
 use tokio::time::{Instant, sleep, timeout_at};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::body::{Download, Relay};
-use super::client::Busy;
 use super::hot_keys::Sketch;
 use super::key::Key;
-use super::member::{Attempt, Failure, Member};
+use super::member::{Attempt, Failure, Member, NoResponse};
+use super::message::{Body, Broken, Frame, Request, Response};
 use super::metrics::Metrics;
 use super::options::Options;
-use super::outbound::Outbound;
+use super::outbound::{Origin, Outbound};
 use super::refusal::{Reason, Refusal};
 use super::routing::{Query, Router};
-use super::{grpc, headers, tunnel};
+use super::stream::{Fault, Relay, Stream};
+use super::{download, grpc, headers, moved};
+use crate::net::memory;
+use crate::net::{Stall, Stalled};
 
 /// How many members may cost one request time or work. Those that refuse to connect cost neither.
 const MAX_COSTLY_ATTEMPTS: usize = 3;
-
 /// Between attempts on a member that has yet to follow the ring.
 const NOT_READY_PAUSE: Duration = Duration::from_millis(50);
+const KEY_MOVED: &str = "the key has moved to another member";
 
 pub(super) struct Proxy {
     pub options: Options,
@@ -34,52 +35,108 @@ pub(super) struct Proxy {
     pub sketch: Arc<Sketch>,
     pub metrics: Metrics,
     pub tasks: TaskTracker,
+    pub shutdown: CancellationToken,
 }
 
 /// The members that have failed a request, and how.
 type Failures = Vec<(Arc<Member>, Failure)>;
 
+/// How a request ends without a member's response.
+enum Ending {
+    Refused(Refusal),
+    Reset(h2::Reason),
+    ClientLeft,
+}
+
+impl From<Refusal> for Ending {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+/// A request's key, and its owner at the start if the request is to end when that changes.
+struct Routed {
+    key: Option<Key>,
+    first_owner: Option<String>,
+}
+
 impl Proxy {
-    /// The request is taken apart at once, so that the future, which hyper copies, stays small.
-    pub(super) fn handle(
-        self: Arc<Self>,
-        request: Request<Incoming>,
-        client: Busy,
-    ) -> impl Future<Output = Result<Response<Download>, Infallible>> {
-        let started = Instant::now();
-        let (head, body) = request.into_parts();
-        let is_grpc = grpc::is_call(&head);
-        let key = Key::find(&self.options.http_key, &head, &client.ip);
-        let is_fenced =
-            || (self.router.current.get()).is_some_and(|ring| ring.document().fencing.is_some());
-        let mut admitted = match key {
-            None if self.options.http_require_key => Err(self.missing_key()),
-            _ => Outbound::new(head, body, &client, &self.options, is_fenced),
+    /// `timer` is the connection's, so that a request need not set one.
+    pub(super) async fn handle(
+        &self,
+        head: Request,
+        origin: &Origin,
+        client: &mut Stream,
+        timer: &mut Stall,
+    ) {
+        let (started, is_grpc, is_head) = (
+            Instant::now(),
+            grpc::is_call(&head),
+            head.method == Method::HEAD,
+        );
+        let served = async {
+            memory::admit()
+                .await
+                .map_err(|error| Reason::OutOfMemory.because(error.to_string()))?;
+            let (routed, mut request) = self.admit(head, origin)?;
+            let (mut response, attempt) =
+                self.deliver(&mut request, &routed, client, timer).await?;
+            download::adapt(&mut response, &request, &attempt, client)?;
+            self.metrics.responded(response.status, started.elapsed());
+            self.relay(response, attempt, &mut request, &routed, client)
+                .await;
+            Ok(())
         };
-        async move {
-            let answer = match &mut admitted {
-                Ok(request) => self
-                    .deliver(request, key.as_ref())
-                    .await
-                    .and_then(|(response, attempt)| self.relay(request, response, attempt, client)),
-                Err(refusal) => Err(refusal.clone()),
-            };
-            let response = answer.unwrap_or_else(|refusal| self.refuse(&refusal, is_grpc));
-            self.metrics.responded(response.status(), started.elapsed());
-            Ok(response)
+        match (served.await, &mut *client) {
+            (Err(Ending::Refused(refusal)), _) => {
+                let status = self.refuse(&refusal, is_grpc, is_head, client);
+                self.metrics.responded(status, started.elapsed());
+                drop(poll_fn(|context| client.poll_flush(context)).await);
+            }
+            (Err(Ending::Reset(reason)), Stream::Http2(stream)) => stream.reset(reason),
+            (Err(_), Stream::Http1(connection)) => connection.close_after_this(),
+            _ => {}
         }
+    }
+
+    fn admit(&self, head: Request, origin: &Origin) -> Result<(Routed, Outbound), Refusal> {
+        let (options, current) = (&self.options, &self.router.current);
+        let key = Key::find(&options.http_key, &head, &origin.ip);
+        if key.is_none() && options.http_require_key {
+            let sources: Vec<String> = options.http_key.iter().map(ToString::to_string).collect();
+            let sources = sources.join(", ");
+            return Err(
+                Reason::NoKey.because(format!("the request has no key; looked in {sources}"))
+            );
+        }
+        let watched = key
+            .as_ref()
+            .filter(|_| options.http_close_moved_after.is_some());
+        let first_owner = watched.and_then(|key| moved::owner(&*current.get()?, key.bytes()));
+        let is_fenced = || {
+            current
+                .get()
+                .is_some_and(|ring| ring.document().fencing.is_some())
+        };
+        Ok((
+            Routed { key, first_owner },
+            Outbound::new(head, origin, options, is_fenced)?,
+        ))
     }
 
     /// Tries the key's candidates, each at most once, until one responds.
     async fn deliver(
         &self,
         request: &mut Outbound,
-        key: Option<&Key>,
-    ) -> Result<(Response<Incoming>, Attempt), Refusal> {
-        let is_hot = key.is_some_and(|key| self.sketch.record(key.bytes()));
-        let is_read = matches!(request.method, Method::GET | Method::HEAD);
+        routed: &Routed,
+        client: &mut Stream,
+        timer: &mut Stall,
+    ) -> Result<(Response, Attempt), Ending> {
+        let key = routed.key.as_ref().map(Key::bytes);
+        let is_hot = key.is_some_and(|key| self.sketch.record(key));
+        let is_read = matches!(request.head.method, Method::GET | Method::HEAD);
         let query = Query {
-            key: key.map(Key::bytes),
+            key,
             spread: is_hot && is_read && self.options.http_spread_hot_keys,
         };
         let (mut failures, mut fence_deadline) = (Failures::new(), None);
@@ -91,15 +148,25 @@ impl Proxy {
             };
             let (mut attempt, route) = match self.router.choose(query, has_failed) {
                 Ok(choice) => choice,
-                Err(refusal) if failures.is_empty() => return Err(refusal),
+                Err(refusal) if failures.is_empty() => return Err(refusal.into()),
                 Err(_) => return Err(give_up(&failures, "no other member may serve it")),
             };
             self.metrics.routed(route, !failures.is_empty());
 
-            let failure = match attempt.exchange(request).await {
-                Ok(response) if is_refusal(&response, &attempt) => {
-                    let patience = self.options.http_fence_timeout;
-                    let deadline = *fence_deadline.get_or_insert(Instant::now() + patience);
+            // A gRPC server may send its head only with its first message.
+            let moved = self.moved(routed, request.is_grpc, &attempt);
+            let exchanged = tokio::select! {
+                biased;
+                exchanged = attempt.exchange(request, client, timer) => exchanged,
+                () = moved => return Err(Reason::KeyMoved.because(KEY_MOVED).into()),
+            };
+            let failure = match exchanged {
+                Ok(response)
+                    if attempt.chosen_by.epoch.is_some()
+                        && response.headers.contains_key(&headers::REFUSED) =>
+                {
+                    let timeout = self.options.http_fence_timeout;
+                    let deadline = *fence_deadline.get_or_insert(Instant::now() + timeout);
                     // Boxed, to keep the state of this rare path out of every request's future.
                     Box::pin(self.wait_for_fence(request, response, attempt, deadline)).await?;
                     continue;
@@ -108,34 +175,35 @@ impl Proxy {
                     request.upload.commit();
                     return Ok((response, attempt));
                 }
-                Err(failure) => failure,
+                Err(NoResponse::ClientLeft | NoResponse::BadBody(Broken::Http2(_))) => {
+                    return Err(Ending::ClientLeft);
+                }
+                Err(NoResponse::BadBody(Broken::Stalled(stalled))) => {
+                    return Err(Refusal::of_stall("the request's body", stalled).into());
+                }
+                Err(NoResponse::BadBody(_)) => {
+                    return Err(Reason::BadRequest
+                        .because("the request's body is malformed or incomplete")
+                        .into());
+                }
+                Err(NoResponse::Member(failure)) => failure,
             };
-            if let Some(refusal) = request.upload.client_fault() {
-                return Err(refusal);
-            }
-            attempt.member().note(&failure);
-            let is_safe = !failure.was_sent() || request.method.is_idempotent();
-            failures.push((attempt.member().clone(), failure));
-            if !is_safe {
-                return Err(give_up(
-                    &failures,
-                    "the request is not idempotent, so it was not sent again",
-                ));
-            }
-            if !request.upload.rewind() {
-                return Err(give_up(
-                    &failures,
-                    "the request's body is too large to send again",
-                ));
-            }
-            if failures
-                .iter()
-                .filter(|(_, failure)| failure.was_costly())
-                .count()
-                == MAX_COSTLY_ATTEMPTS
+            attempt.member.note(&failure);
+            if let (Failure::Broken(broken), true) = (&failure, request.is_grpc)
+                && let Some(reason) = broken.reset()
             {
-                return Err(give_up(&failures, "no more members were tried"));
+                return Err(Ending::Reset(reason));
             }
+            let is_safe = !failure.was_sent() || request.head.method.is_idempotent();
+            failures.push((attempt.member.clone(), failure));
+            let costly = failures.iter().filter(|(_, failure)| failure.was_costly());
+            let why_not = match costly.count() {
+                _ if !is_safe => "the request is not idempotent, so it was not sent again",
+                _ if !request.upload.rewind() => "the request's body is too large to send again",
+                MAX_COSTLY_ATTEMPTS => "no more members were tried",
+                _ => continue,
+            };
+            return Err(give_up(&failures, why_not));
         }
     }
 
@@ -143,13 +211,13 @@ impl Proxy {
     /// acted on it, so that is safe whatever its method.
     async fn wait_for_fence(
         &self,
-        request: &Outbound,
-        response: Response<Incoming>,
+        request: &mut Outbound,
+        response: Response,
         attempt: Attempt,
         deadline: Instant,
     ) -> Result<(), Refusal> {
-        let member_is_behind = response.headers()[&headers::REFUSED] == "not-ready";
-        let (name, number) = (attempt.member().name.clone(), attempt.chosen_by().number);
+        let member_is_behind = response.headers[&headers::REFUSED] == "not-ready";
+        let (name, number) = (attempt.member.name.clone(), attempt.chosen_by.number);
         drop((response, attempt));
         let give_up = |why| Reason::Fenced.because(format!("{name} refused the request, {why}"));
         if !request.upload.rewind() {
@@ -164,79 +232,123 @@ impl Proxy {
         }
     }
 
-    fn relay(
+    /// Ends when a stream is to be closed because its key has moved, which for most is never.
+    fn moved<'a>(
+        &'a self,
+        routed: &'a Routed,
+        is_stream: bool,
+        attempt: &Attempt,
+    ) -> impl Future<Output = ()> + use<'a> {
+        let watched =
+            (self.options.http_close_moved_after.filter(|_| is_stream)).zip(routed.key.as_ref());
+        let wait = watched.map(|(grace, key)| {
+            let (current, member) = (&self.router.current, attempt.member.name.clone());
+            Box::pin(moved::wait(
+                current,
+                key.bytes(),
+                member,
+                routed.first_owner.as_deref(),
+                grace,
+            ))
+        });
+        async move {
+            match wait {
+                Some(wait) => wait.await,
+                None => pending().await,
+            }
+        }
+    }
+
+    async fn relay(
         &self,
+        response: Response,
+        mut attempt: Attempt,
         request: &mut Outbound,
-        mut response: Response<Incoming>,
-        attempt: Attempt,
-        client: Busy,
-    ) -> Result<Response<Download>, Refusal> {
-        let broke_protocol =
-            |how| Reason::MemberFailed.because(format!("{} {how}", attempt.member().name));
-        let hop = headers::strip_hop_by_hop(response.headers_mut());
-        if hop.unknown_coding {
-            return Err(broke_protocol("used a transfer coding other than chunked"));
+        routed: &Routed,
+        client: &mut Stream,
+    ) {
+        let (status, is_open_ended) =
+            (response.status, download::is_open_ended(&response, request));
+        let body = Relay::new(response.body, (!is_open_ended).then_some(request.timeout));
+        let moved = self.moved(routed, is_open_ended, &attempt);
+        let is_last = matches!(client, Stream::Http1(_)) && self.shutdown.is_cancelled();
+        let (Some(member), Ok(())) = (&mut attempt.stream, client.send_response(response, is_last))
+        else {
+            return;
+        };
+        let fault = tokio::select! {
+            biased;
+            relayed = download::relay(body, status, request, member, client) => match relayed {
+                Ok(()) => return,
+                Err(fault) => Some(fault),
+            },
+            () = moved => None,
+        };
+        if let Stream::Http1(connection) = client {
+            connection.close_after_this();
         }
-        // An HTTP/1.0 member must not end the client's keep-alive.
-        *response.version_mut() = Version::HTTP_11;
-        attempt.sign(response.headers_mut());
-
-        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            let (Some(client_side), Some(protocol)) = (request.upgrade.take(), hop.upgrade) else {
-                return Err(broke_protocol(
-                    "switched protocols without an agreed upgrade",
-                ));
-            };
-            headers::set_upgrade(response.headers_mut(), protocol);
-            self.tasks.spawn(tunnel::join(
-                client_side,
-                hyper::upgrade::on(&mut response),
-                attempt,
-                client,
-            ));
-            return Ok(response.map(|_| Download::Own(None)));
+        match &fault {
+            None => {
+                self.metrics.refused(Reason::KeyMoved);
+                download::break_off(client, request.is_grpc, None, KEY_MOVED);
+            }
+            Some(Fault::Sender(broken)) => {
+                attempt
+                    .member
+                    .note(&format_args!("did not finish a response: {broken}"));
+                let message = format!("{} broke off the call", attempt.member.name);
+                download::break_off(client, request.is_grpc, Some(broken), &message);
+            }
+            Some(Fault::Receiver(broken)) => {
+                if let Broken::Stalled(stalled) = broken {
+                    self.metrics
+                        .refused(Refusal::of_stall("the response", *stalled).reason);
+                }
+                // Trailers would wait behind what the client has not read, and keep its memory.
+                if let Stream::Http2(stream) = client {
+                    let is_evicted = matches!(broken, Broken::Stalled(Stalled::Evicted));
+                    stream.reset(if is_evicted {
+                        h2::Reason::ENHANCE_YOUR_CALM
+                    } else {
+                        h2::Reason::CANCEL
+                    });
+                }
+            }
         }
-        let may_be_quiet = request.is_grpc || is_event_stream(response.headers());
-        let patience = (!may_be_quiet).then_some(self.options.http_response_timeout);
-        Ok(response
-            .map(|body| Download::Relayed(Relay::new(body, patience, request, attempt, client))))
     }
 
-    fn refuse(&self, refusal: &Refusal, is_grpc: bool) -> Response<Download> {
+    fn refuse(
+        &self,
+        refusal: &Refusal,
+        is_grpc: bool,
+        is_head: bool,
+        client: &mut Stream,
+    ) -> StatusCode {
         self.metrics.refused(refusal.reason);
-        let mut response = refusal.to_response(is_grpc).map(Download::Own);
-        if let Some(revision) = self.router.revision() {
-            response.headers_mut().insert(&headers::REVISION, revision);
+        let (mut response, words) = refusal.to_response(is_grpc);
+        response.headers.extend(
+            self.router
+                .revision()
+                .map(|it| (headers::REVISION.clone(), it)),
+        );
+        download::add_date(&mut response.headers);
+        if is_head {
+            response.body = Body::None;
         }
-        response
+        let (status, has_body) = (response.status, response.body != Body::None);
+        let is_last = match client {
+            Stream::Http1(connection) => !connection.skip_body() || self.shutdown.is_cancelled(),
+            Stream::Http2(_) => false,
+        };
+        if client.send_response(response, is_last).is_ok() && has_body {
+            drop(client.send(Frame::Last(words)));
+        }
+        status
     }
-
-    fn missing_key(&self) -> Refusal {
-        let sources: Vec<String> = self
-            .options
-            .http_key
-            .iter()
-            .map(ToString::to_string)
-            .collect();
-        Reason::NoKey.because(format!(
-            "the request has no key; looked in {}",
-            sources.join(", ")
-        ))
-    }
-}
-
-fn is_refusal(response: &Response<Incoming>, attempt: &Attempt) -> bool {
-    attempt.chosen_by().epoch.is_some() && response.headers().contains_key(&headers::REFUSED)
-}
-
-fn is_event_stream(headers: &HeaderMap) -> bool {
-    headers
-        .get(CONTENT_TYPE)
-        .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"))
 }
 
 /// The status is 503 only if no member can have acted on the request.
-fn give_up(failures: &Failures, ending: &str) -> Refusal {
+fn give_up(failures: &Failures, ending: &str) -> Ending {
     let reason = match failures.iter().rfind(|(_, failure)| failure.was_sent()) {
         Some((_, Failure::Silent(_))) => Reason::MemberTimeout,
         Some(_) => Reason::MemberFailed,
@@ -247,5 +359,5 @@ fn give_up(failures: &Failures, ending: &str) -> Refusal {
         .iter()
         .map(|(member, failure)| format!("{} {failure}; ", member.name))
         .collect();
-    reason.because(story + ending)
+    reason.because(story + ending).into()
 }

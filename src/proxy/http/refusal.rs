@@ -1,12 +1,14 @@
 //! The answers that the proxy gives itself.
 
 use bytes::Bytes;
-use hyper::header::{CONTENT_TYPE, HeaderValue};
-use hyper::{Response, StatusCode};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use http::{HeaderMap, HeaderValue, StatusCode};
 use serde_json::json;
 
 use super::grpc::{self, Code};
 use super::headers;
+use super::message::{Body, MAX_HEAD_BYTES, Response};
+use crate::net::Stalled;
 
 /// Why a request got no response from a member.
 #[derive(Clone, Debug)]
@@ -30,10 +32,12 @@ pub(super) enum Reason {
     TooManyConnections,
     MemberTimeout,
     Loop,
+    OutOfMemory,
+    KeyMoved,
 }
 
 impl Reason {
-    pub(super) const ALL: [Self; 12] = [
+    pub(super) const ALL: [Self; 14] = [
         Self::BadRequest,
         Self::NoKey,
         Self::SlowClient,
@@ -46,6 +50,8 @@ impl Reason {
         Self::TooManyConnections,
         Self::MemberTimeout,
         Self::Loop,
+        Self::OutOfMemory,
+        Self::KeyMoved,
     ];
 
     pub(super) fn because(self, message: impl Into<String>) -> Refusal {
@@ -77,32 +83,64 @@ impl Reason {
             Self::TooManyConnections => ("too_many_connections", 503, Code::Unavailable),
             Self::MemberTimeout => ("member_timeout", 504, Code::DeadlineExceeded),
             Self::Loop => ("loop", 508, Code::Internal),
+            Self::OutOfMemory => ("out_of_memory", 503, Code::Unavailable),
+            Self::KeyMoved => ("key_moved", 503, Code::Unavailable),
         }
     }
 }
 
 impl Refusal {
-    /// A gRPC client reads no body, so it is told in a gRPC status.
-    pub(super) fn to_response(&self, is_grpc: bool) -> Response<Option<Bytes>> {
-        let (label, _, code) = self.reason.spellings();
-        let mut response = Response::new((!is_grpc).then(|| self.json().into()));
-        let content_type = if is_grpc {
-            *response.headers_mut() = grpc::status(code, &self.message);
-            "application/grpc"
-        } else {
-            *response.status_mut() = self.reason.status();
-            "application/json"
-        };
-        response
-            .headers_mut()
-            .insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
-        response
-            .headers_mut()
-            .insert(&headers::ERROR, HeaderValue::from_static(label));
-        response
+    pub(super) fn head_too_large() -> Self {
+        let message = format!(
+            "a request's target and headers may take {MAX_HEAD_BYTES} bytes, in 100 fields"
+        );
+        Reason::HeadTooLarge.because(message)
     }
 
-    /// For a connection that has no request for hyper to answer.
+    pub(super) fn of_stall(what: &str, stalled: Stalled) -> Self {
+        match stalled {
+            Stalled::TimedOut => {
+                Reason::SlowClient.because(format!("{what} took longer than --http-client-timeout"))
+            }
+            Stalled::Evicted => Reason::OutOfMemory.because(format!(
+                "{what} stalled while the sidecar was at its --memory-limit"
+            )),
+        }
+    }
+
+    /// With its body. A gRPC client reads none, so it is told in a gRPC status.
+    pub(super) fn to_response(&self, is_grpc: bool) -> (Response, Bytes) {
+        let ((label, _, code), words) = (self.reason.spellings(), self.json());
+        let (status, kind, mut headers, body) = if is_grpc {
+            (
+                StatusCode::OK,
+                "application/grpc",
+                grpc::status(code, &self.message),
+                Body::None,
+            )
+        } else {
+            let headers = HeaderMap::from_iter([(CONTENT_LENGTH, words.len().into())]);
+            (
+                self.reason.status(),
+                "application/json",
+                headers,
+                Body::Sized(words.len() as u64),
+            )
+        };
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static(kind));
+        headers.insert(&headers::ERROR, HeaderValue::from_static(label));
+        (
+            Response {
+                status,
+                reason: Bytes::new(),
+                headers,
+                body,
+            },
+            words.into(),
+        )
+    }
+
+    /// For a connection that has no request to answer.
     pub(super) fn to_http1(&self) -> String {
         let (label, status, body) = (self.reason.label(), self.reason.status(), self.json());
         format!(

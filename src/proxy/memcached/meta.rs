@@ -52,11 +52,11 @@ pub(super) fn plan(words: &[&[u8]], data: &[u8], router: Router) -> Request {
 }
 
 /// Each server numbers its own CAS tokens, so the others get the command without the comparison.
-fn replay_compared(request: &[u8], reply: &[u8]) -> Option<Message> {
+fn replay_compared(request: &Message, reply: &[u8]) -> Option<Message> {
     if !(reply.starts_with(b"HD") || reply.starts_with(b"VA ") || reply == SENTINEL_REPLY) {
         return None;
     }
-    let (words, rest) = reopen(request)?;
+    let (words, rest) = reopen(&request.bytes)?;
     let flags = flags(&words);
     let has = |letter| flags.iter().any(|flag| flag[0] == letter);
     // With `I` the leader may have stored the value as stale, which cannot be asked for directly.
@@ -75,5 +75,8 @@ fn replay_compared(request: &[u8], reply: &[u8]) -> Option<Message> {
     } else {
         rest
     };
-    Some(message(&kept, data, false))
+    Some(Message {
+        value: request.value.clone(),
+        ..message(&kept, data, false)
+    })
 }

@@ -11,14 +11,15 @@ mod tests;
 
 use std::sync::Arc;
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Buf, BytesMut};
 
 use crate::net::Outbox;
+use crate::proxy::cache::credentials::Credentials;
 use crate::proxy::cache::exchange::{Access, Exchange, Outcome};
 use crate::proxy::cache::framing;
 use crate::proxy::cache::protocol::{self, HandshakeError, Protocol};
-use crate::proxy::cache::route::{Router, Split};
-use parse::{Command, Frame, MAX_KEY, MAX_LINE, Parser, Words, reopen};
+use crate::proxy::cache::route::{Router, Split, fits_plan};
+use parse::{Command, Frame, MAX_KEY, MAX_LINE, Parser, Room, Words, number, reopen};
 use reply::Reply;
 use scan::{ReplyScanner, SENTINEL};
 
@@ -27,65 +28,204 @@ type Request = protocol::Request<Session>;
 
 /// Clients read the number to learn whether they may use the meta commands.
 const VERSION: &str = concat!("VERSION 1.6.0-hashring-", env!("CARGO_PKG_VERSION"));
+const UNAUTHENTICATED: &str = "CLIENT_ERROR unauthenticated";
 const TOO_LARGE: &str = "SERVER_ERROR object too large for cache";
 
+/// A value of this size is sent from where it arrived.
+const SMALLEST_UNCOPIED: usize = 64 << 10;
+/// Enough to log in with, and no more.
+const MAX_VALUE_BEFORE_AUTH: usize = 16 << 10;
+
+#[derive(Default)]
+pub(crate) struct Settings {
+    pub credentials: Credentials,
+    pub allows_flush: bool,
+}
+
 pub(super) struct Session {
+    settings: Arc<Settings>,
     parser: Parser,
+    max_value: usize,
+    authenticated: bool,
 }
 
 impl Protocol for Session {
     const NAME: &'static str = "memcached";
     const DEFAULT_PORT: u16 = 11211;
     const DIALECTS: usize = 1;
+    const NO_MEMORY: &'static str = "SERVER_ERROR out of memory: the sidecar has none for the command within its --memory-limit\r\n";
+    const TOO_MANY_CLIENTS: &'static str = "SERVER_ERROR too many open connections:";
 
-    type Settings = ();
+    type Settings = Settings;
     type Scanner = ReplyScanner;
     type Reply = Reply;
 
-    fn new(_: Arc<()>, max_size: usize) -> Self {
+    fn new(settings: Arc<Settings>, max_value: usize) -> Self {
+        let authenticated = !settings.credentials.required_of_clients;
         Self {
-            parser: Parser::new(max_size),
+            settings,
+            parser: Parser::default(),
+            max_value,
+            authenticated,
         }
     }
 
     fn next_request(&mut self, input: &mut BytesMut, router: Router) -> Option<Request> {
+        let value = if self.authenticated {
+            self.max_value
+        } else {
+            MAX_VALUE_BEFORE_AUTH
+        };
+        input.advance(self.parser.take_unwanted(input.len()));
+        let Frame {
+            length,
+            mut command,
+            noreply,
+        } = self.parser.parse(
+            input,
+            Room {
+                value,
+                for_keys: fits_plan,
+            },
+        )?;
+        let uncopied = match &mut command {
+            Command::Update { data, .. } | Command::Meta { data, .. }
+                if data.len() >= SMALLEST_UNCOPIED =>
+            {
+                std::mem::take(data).len()
+            }
+            _ => 0,
+        };
+        let mut request = match self.authenticated {
+            true => plan(command, &self.settings, router),
+            false => self.log_in(command),
+        };
+        input.advance(length - uncopied);
+        if uncopied > 0 {
+            let value = input.split_to(uncopied).freeze();
+            request
+                .exchanges
+                .iter_mut()
+                .for_each(|it| it.attach(value.clone()));
+        }
+        Some(silenced(request, noreply))
+    }
+
+    fn refuse_request(&mut self, input: &mut BytesMut, router: Router) -> Option<Request> {
         input.advance(self.parser.take_unwanted(input.len()));
         let Frame {
             length,
             command,
             noreply,
-        } = self.parser.parse(input)?;
-        let mut request = plan(command, router);
-        // The server is always asked to reply, or a failure could not be told from a success.
-        if noreply {
-            request.reply = Reply::Nothing;
-        }
+        } = self.parser.parse(
+            input,
+            Room {
+                value: 0,
+                for_keys: |_, _| false,
+            },
+        )?;
+        // An oversized `set` still drops the old value, and some commands still end the connection.
+        let is_oversized = matches!(command, Command::Oversized { .. }) && self.authenticated;
+        let planned = plan(command, &self.settings, router);
+        let exchanges = if is_oversized {
+            planned.exchanges
+        } else {
+            Default::default()
+        };
         input.advance(length);
-        Some(request)
+        Some(silenced(
+            Request {
+                exchanges,
+                then: planned.then,
+                ..out_of_memory()
+            },
+            noreply,
+        ))
     }
 
-    fn render(reply: Reply, outcomes: &[Outcome], output: &mut Outbox) {
+    fn expected_bytes(&self) -> usize {
+        self.parser.least_size
+    }
+
+    fn is_silent(reply: &Reply) -> bool {
+        matches!(reply, Reply::Nothing)
+    }
+
+    fn render(&mut self, reply: Reply, outcomes: &[Outcome], _: Router, output: &mut Outbox) {
         reply.render(outcomes, output);
     }
 
-    fn handshake((): &(), _: usize) -> Message {
-        message(&[b"version"], &[], false)
+    /// A server that wants no password takes this for a value, so it expires at once.
+    fn handshake(Settings { credentials, .. }: &Settings, _: usize) -> Message {
+        let Some((user, password)) = credentials.username.as_ref().zip(credentials.password())
+        else {
+            return message(&[b"version"], &[], false);
+        };
+        let data = [user.as_bytes(), b" ", &password, b"\r\n"].concat();
+        let size = (data.len() - 2).to_string();
+        message(
+            &[b"set", b"hashring:auth", b"0", b"-1", size.as_bytes()],
+            &data,
+            false,
+        )
     }
 
     fn check_handshake(reply: &[u8]) -> Result<(), HandshakeError> {
-        let unexpected =
-            || HandshakeError::Other("it does not answer `version` as memcached does".into());
-        reply
-            .starts_with(b"VERSION ")
-            .then_some(())
-            .ok_or_else(unexpected)
+        if reply.starts_with(b"VERSION ") || reply == b"STORED\r\n" {
+            Ok(())
+        } else if reply.starts_with(b"CLIENT_ERROR")
+            && memchr::memmem::find(reply, b"auth").is_some()
+        {
+            Err(HandshakeError::Credentials)
+        } else {
+            Err(HandshakeError::Other(
+                "it does not answer as memcached does".into(),
+            ))
+        }
     }
 }
 
-fn plan(command: Command, router: Router) -> Request {
+impl Session {
+    /// As on a server, the first `set` has the user and the password for its value.
+    fn log_in(&mut self, command: Command) -> Request {
+        let token = match command {
+            Command::Update { words, data } if words[0] == b"set" => &data[..data.len() - 2],
+            Command::Unframed(_) | Command::Binary { .. } => {
+                return Request::invalid(Reply::Line(UNAUTHENTICATED)).then_close();
+            }
+            _ => return Request::invalid(Reply::Line(UNAUTHENTICATED)),
+        };
+        let mut parts = token.splitn(2, |&byte| byte == b' ');
+        self.authenticated =
+            (self.settings.credentials).admit(parts.next(), parts.next().unwrap_or_default());
+        match self.authenticated {
+            true => Request::local(Reply::Line("STORED")),
+            false => Request::invalid(Reply::Line("CLIENT_ERROR authentication failure")),
+        }
+    }
+}
+
+/// The server is always asked to reply, or a failure could not be told from a success.
+fn silenced(request: Request, noreply: bool) -> Request {
+    if noreply {
+        Request {
+            reply: Reply::Nothing,
+            ..request
+        }
+    } else {
+        request
+    }
+}
+
+fn out_of_memory() -> Request {
+    Request::out_of_memory(Reply::Raw(Session::NO_MEMORY.into()))
+}
+
+fn plan(command: Command, settings: &Settings, router: Router) -> Request {
     match command {
         Command::Retrieve { head, keys } => retrieve(&head, &keys, router),
         Command::Update { words, data } => {
+            let message = update(&words, data);
             let access = if words[0] == b"cas" {
                 Access::LeaderFirst(replay_cas)
             } else {
@@ -95,7 +235,7 @@ fn plan(command: Command, router: Router) -> Request {
                 router,
                 router.position(words[1]),
                 access,
-                message(&words, data, false),
+                message,
                 Reply::Forward,
             )
         }
@@ -124,12 +264,33 @@ fn plan(command: Command, router: Router) -> Request {
             Request::unsupported(Reply::Raw([b"SERVER_ERROR ", name, advice].concat()))
         }
         Command::Invalid(error) => Request::invalid(Reply::Line(error)),
-        Command::LineTooLong => {
-            Request::invalid(Reply::Line("CLIENT_ERROR line too long")).then_close()
+        Command::Unframed(error) => Request::invalid(Reply::Line(error)).then_close(),
+        Command::TooManyKeys => out_of_memory(),
+        Command::Flush { words } if settings.allows_flush => {
+            Request::everywhere(router, &message(&words, &[], false), Reply::Forward)
         }
+        Command::Flush { .. } => Request::unsupported(Reply::Line(
+            "SERVER_ERROR flush_all would empty every member; allow that with --cache-allow-flush",
+        )),
         Command::Binary { header } => {
             Request::unsupported(Reply::Raw(binary_refusal(header))).then_close()
         }
+    }
+}
+
+/// Servers cut the flags and the expiry to 32 bits. One that refused them instead would run the value.
+fn update(words: &[&[u8]], data: &[u8]) -> Message {
+    match words {
+        [name, key, flags, expiry, rest @ ..] if flags.len().max(expiry.len()) > 9 => {
+            let cut = |word| number(word).unwrap_or(0);
+            let numbers = format!("{} {}", cut(flags) as u32, cut(expiry) as i32);
+            message(
+                &[&[*name, key, numbers.as_bytes()], rest].concat(),
+                data,
+                false,
+            )
+        }
+        _ => message(words, data, false),
     }
 }
 
@@ -188,18 +349,18 @@ fn message(words: &[&[u8]], data: &[u8], has_sentinel: bool) -> Message {
     bytes.extend_from_slice(b"\r\n");
     bytes.extend_from_slice(data);
     bytes.extend_from_slice(sentinel);
-    Message {
-        bytes: Bytes::from(bytes),
-        scanner: ReplyScanner::new(has_sentinel),
-    }
+    Message::new(bytes, ReplyScanner::new(has_sentinel))
 }
 
 /// Each server numbers its own CAS tokens, so the others get a plain `set`.
-fn replay_cas(request: &[u8], reply: &[u8]) -> Option<Message> {
-    let (mut words, data) = reopen(request).filter(|_| reply == b"STORED\r\n")?;
+fn replay_cas(request: &Message, reply: &[u8]) -> Option<Message> {
+    let (mut words, data) = reopen(&request.bytes).filter(|_| reply == b"STORED\r\n")?;
     words[0] = b"set";
     words.pop();
-    Some(message(&words, data, false))
+    Some(Message {
+        value: request.value.clone(),
+        ..message(&words, data, false)
+    })
 }
 
 /// An error that a binary-protocol client can read: status "not supported", with a message.

@@ -1,8 +1,8 @@
 //! Reading memcached commands.
 //!
 //! A server that rejects a storage line reads the data after it as commands, and one that stumbles
-//! on a long line hangs up. So whatever it checks before the data is checked here, at least as
-//! strictly, and with the same errors.
+//! on a long line hangs up. So whatever it checks before the data is checked here, with the same
+//! errors. The data of a rejected line is passed over, and if its end is in doubt, nothing more is read.
 
 use smallvec::SmallVec;
 
@@ -55,18 +55,33 @@ pub(super) enum Command<'a> {
     NoOp,
     Version,
     Quit,
+    Flush {
+        words: Words<'a>,
+    },
     /// A command about one server rather than a key.
     Administrative(&'a [u8]),
     Invalid(&'static str),
+    /// There is no memory to plan it.
+    TooManyKeys,
     /// The next command cannot be found after these two.
-    LineTooLong,
+    Unframed(&'static str),
     Binary {
         header: &'a [u8],
     },
 }
 
+/// How much of a command may be kept.
+#[derive(Clone, Copy)]
+pub(super) struct Room {
+    pub value: usize,
+    /// Given the length of a long retrieval, and its keys.
+    pub for_keys: fn(usize, usize) -> bool,
+}
+
+#[derive(Default)]
 pub(super) struct Parser {
-    max_value: usize,
+    /// Of the command that is arriving.
+    pub least_size: usize,
     /// The input has no line break before this.
     searched: usize,
     /// What is still to come of an oversized value.
@@ -74,14 +89,6 @@ pub(super) struct Parser {
 }
 
 impl Parser {
-    pub(super) fn new(max_value: usize) -> Self {
-        Self {
-            max_value,
-            searched: 0,
-            unwanted: 0,
-        }
-    }
-
     /// How much of the `available` input to drop before the next [`parse`](Self::parse).
     pub(super) fn take_unwanted(&mut self, available: usize) -> usize {
         let count = self.unwanted.min(available);
@@ -90,7 +97,7 @@ impl Parser {
     }
 
     /// The command at the start of `input`, once all of it is there.
-    pub(super) fn parse<'a>(&mut self, input: &'a [u8]) -> Option<Frame<'a>> {
+    pub(super) fn parse<'a>(&mut self, input: &'a [u8], room: Room) -> Option<Frame<'a>> {
         let fatal = |command| Frame {
             length: input.len(),
             command,
@@ -105,15 +112,16 @@ impl Parser {
             memchr::memchr(b'\n', &input[self.searched..]).map(|offset| self.searched + offset);
         let length = end.unwrap_or(input.len());
         if length >= MAX_LINE && (length >= MAX_RETRIEVAL_LINE || !is_retrieval(input)) {
-            return Some(fatal(Command::LineTooLong));
+            return Some(fatal(Command::Unframed("CLIENT_ERROR line too long")));
         }
         self.searched = length;
         let line = &input[..end?];
         let frame = self.parse_line(
             line.strip_suffix(b"\r").unwrap_or(line),
             &input[length + 1..],
+            room,
         )?;
-        self.searched = 0;
+        (self.searched, self.least_size) = (0, 0);
         Some(Frame {
             length: length + 1 + frame.length,
             ..frame
@@ -121,7 +129,16 @@ impl Parser {
     }
 
     /// The frame's length counts only what it takes of `rest`.
-    fn parse_line<'a>(&mut self, line: &'a [u8], rest: &'a [u8]) -> Option<Frame<'a>> {
+    fn parse_line<'a>(&mut self, line: &'a [u8], rest: &'a [u8], room: Room) -> Option<Frame<'a>> {
+        if line.len() > MAX_LINE
+            && !(room.for_keys)(3 * line.len(), memchr::memchr_iter(b' ', line).count())
+        {
+            return Some(Frame {
+                length: 0,
+                command: Command::TooManyKeys,
+                noreply: false,
+            });
+        }
         let mut words = split(line);
         let ends_in_noreply =
             words.len() > 2 && words.last().is_some_and(|word| *word == b"noreply");
@@ -132,9 +149,18 @@ impl Parser {
                 noreply,
             })
         };
+        let declared = declared_size(&words, ends_in_noreply);
+        let mut reject = |error, noreply| match declared {
+            Declared::NoData => frame(Command::Invalid(error), noreply),
+            Declared::Size(size) => {
+                self.unwanted = size + 2;
+                frame(Command::Invalid(error), noreply)
+            }
+            Declared::Doubtful => frame(Command::Unframed(error), noreply),
+        };
         // The server would take a NUL for the end of the line.
         if memchr::memchr(0, line).is_some() {
-            return frame(Command::Invalid(BAD_FORMAT), false);
+            return reject(BAD_FORMAT, false);
         }
         let (checked, noreply) = match (words.first().copied().unwrap_or_default(), words.len()) {
             (b"get" | b"gets", 2..) => return frame(retrieval(words, 1), false),
@@ -150,10 +176,14 @@ impl Parser {
             (b"mn", _) => return frame(Command::NoOp, false),
             (b"version", _) => return frame(Command::Version, false),
             (b"quit", _) => return frame(Command::Quit, false),
+            (b"flush_all", 1..=3) => {
+                let noreply = words.last().is_some_and(|word| *word == b"noreply");
+                words.retain(|word| *word != b"noreply");
+                return frame(Command::Flush { words }, noreply);
+            }
             (
-                name @ (b"stats" | b"flush_all" | b"verbosity" | b"cache_memlimit" | b"shutdown"
-                | b"slabs" | b"lru" | b"lru_crawler" | b"watch" | b"extstore"
-                | b"refresh_certs"),
+                name @ (b"stats" | b"verbosity" | b"cache_memlimit" | b"shutdown" | b"slabs"
+                | b"lru" | b"lru_crawler" | b"watch" | b"extstore" | b"refresh_certs"),
                 _,
             ) => {
                 return frame(
@@ -161,21 +191,24 @@ impl Parser {
                     words.last().is_some_and(|word| *word == b"noreply"),
                 );
             }
-            _ => return frame(Command::Invalid(UNKNOWN), false),
+            _ => return reject(UNKNOWN, false),
         };
         let data = match checked {
-            _ if words[1].len() > MAX_KEY => return frame(Command::Invalid(BAD_FORMAT), noreply),
-            Err(error) => return frame(Command::Invalid(error), noreply),
+            _ if words[1].len() > MAX_KEY => return reject(BAD_FORMAT, noreply),
+            Err(error) => return reject(error, noreply),
             Ok(None) => &[],
-            Ok(Some(size)) if size > self.max_value => {
+            Ok(Some(size)) if size > room.value => {
                 self.unwanted = size + 2;
                 return frame(Command::Oversized { words }, noreply);
             }
-            Ok(Some(size)) => rest.get(..size + 2)?,
+            Ok(Some(size)) => {
+                self.least_size = line.len() + size + 4;
+                rest.get(..size + 2)?
+            }
         };
         let command = match words[0] {
             _ if !data.is_empty() && !data.ends_with(b"\r\n") => {
-                Command::Invalid("CLIENT_ERROR bad data chunk")
+                Command::Unframed("CLIENT_ERROR bad data chunk")
             }
             [b'm', _] => Command::Meta { words, data },
             _ => Command::Update { words, data },
@@ -192,6 +225,28 @@ fn split(line: &[u8]) -> Words<'_> {
     line.split(|&byte| byte == b' ')
         .filter(|word| !word.is_empty())
         .collect()
+}
+
+/// What a line says of the data after it, whatever else is wrong with it.
+#[derive(Clone, Copy)]
+enum Declared {
+    NoData,
+    Size(usize),
+    Doubtful,
+}
+
+fn declared_size(words: &Words, noreply: bool) -> Declared {
+    let size = match (
+        words.first().copied().unwrap_or_default(),
+        words.len() - usize::from(noreply),
+    ) {
+        (b"set" | b"add" | b"replace" | b"append" | b"prepend", 5) | (b"cas", 6) => words.get(4),
+        (b"ms", _) => words.get(2),
+        (b"set" | b"add" | b"replace" | b"append" | b"prepend" | b"cas", _) => None,
+        _ => return Declared::NoData,
+    };
+    size.and_then(|size| data_size(size))
+        .map_or(Declared::Doubtful, Declared::Size)
 }
 
 fn is_retrieval(input: &[u8]) -> bool {
@@ -216,7 +271,7 @@ type Checked = Result<Option<usize>, &'static str>;
 
 fn storage(words: &mut Words, required: usize) -> Checked {
     words.truncate(required);
-    let sound = unsigned(words[2]).is_some_and(|flags| flags <= u32::MAX.into())
+    let sound = unsigned(words[2]).is_some()
         && is_expiry(words[3])
         && words.get(5).is_none_or(|token| unsigned(token).is_some());
     data_size(words[4])
@@ -261,18 +316,21 @@ fn meta(words: &Words) -> Checked {
     }
 }
 
+/// As C's `strtol` reads it. Leading zeros are bounded, so that a number cannot stretch a line.
+pub(super) fn number(word: &[u8]) -> Option<i128> {
+    let value = match word {
+        [b'-', digits @ ..] => -i128::from(decimal(digits)?),
+        [b'+', digits @ ..] | digits => decimal(digits)?.into(),
+    };
+    (word.len() <= 24).then_some(value)
+}
+
 fn unsigned(word: &[u8]) -> Option<u64> {
-    // Leading zeros are bounded too, so that a number cannot stretch a line.
-    decimal(word.strip_prefix(b"+").unwrap_or(word)).filter(|_| word.len() <= 24)
+    number(word)?.try_into().ok()
 }
 
 fn is_expiry(word: &[u8]) -> bool {
-    let seconds = match word {
-        [b'-', b'+', ..] => None,
-        [b'-', digits @ ..] => unsigned(digits),
-        _ => unsigned(word),
-    };
-    seconds.is_some_and(|seconds| i32::try_from(seconds).is_ok())
+    number(word).is_some_and(|seconds| i64::try_from(seconds).is_ok())
 }
 
 fn data_size(word: &[u8]) -> Option<usize> {

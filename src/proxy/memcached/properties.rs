@@ -1,6 +1,6 @@
 //! What must hold of the parsers on any bytes. The property tests and the fuzzer share this.
 
-use super::parse::{Command, MAX_KEY, Parser};
+use super::parse::{Command, MAX_KEY, Parser, Room};
 use super::scan::ReplyScanner;
 use crate::proxy::cache::properties::scanning_ignores_read_sizes;
 
@@ -17,18 +17,24 @@ pub(crate) fn check(stream: &[u8], read_size: usize) {
 }
 
 fn commands(stream: &[u8], read_size: usize) -> Vec<String> {
-    let (mut parser, mut commands) = (Parser::new(MAX_VALUE), Vec::new());
+    let (mut parser, mut commands) = (Parser::default(), Vec::new());
     let (mut consumed, mut received) = (0, 0);
     for read in stream.chunks(read_size) {
         received += read.len();
         loop {
             consumed += parser.take_unwanted(received - consumed);
-            let Some(frame) = parser.parse(&stream[consumed..received]) else {
+            let Some(frame) = parser.parse(
+                &stream[consumed..received],
+                Room {
+                    value: MAX_VALUE,
+                    for_keys: |_, _| true,
+                },
+            ) else {
                 break;
             };
             assert_harmless(&frame.command);
             commands.push(format!("{:?} {}", frame.command, frame.noreply));
-            if matches!(frame.command, Command::LineTooLong | Command::Binary { .. }) {
+            if matches!(frame.command, Command::Unframed(_) | Command::Binary { .. }) {
                 return commands;
             }
             assert!(frame.length > 0);

@@ -16,7 +16,7 @@ pub(crate) enum Reply {
     /// The proxy's own, without its CRLF.
     Line(&'static str),
     Raw(Vec<u8>),
-    /// The server's, or an error.
+    /// The first server's, or an error if any fails.
     Forward,
     /// The server's, or a miss.
     Value,
@@ -34,6 +34,10 @@ pub(crate) enum Reply {
 
 impl Reply {
     pub(super) fn render(self, outcomes: &[Outcome], output: &mut Outbox) {
+        let mut failures = outcomes.iter().filter_map(|outcome| outcome.as_ref().err());
+        let dropped = failures
+            .clone()
+            .find(|it| matches!(it, Failure::ReplyTooLarge | Failure::OutOfMemory));
         match (self, outcomes) {
             (Self::Nothing, _) => {}
             (Self::Line(line), _) => {
@@ -42,9 +46,8 @@ impl Reply {
             }
             (Self::Raw(bytes), _) => output.put(&bytes),
             // Calling it a miss would have the client store the value again, for ever.
-            _ if outcomes.contains(&Err(Failure::ReplyTooLarge)) => {
-                put_error(&Failure::ReplyTooLarge, output)
-            }
+            _ if let Some(failure) = dropped => put_error(failure, output),
+            (Self::Forward, _) if let Some(failure) = failures.next() => put_error(failure, output),
             (Self::Values { keys, order }, _) => merge_values(&keys, &order, outcomes, output),
             (Self::Meta { quiet: true, .. }, [Ok(reply)]) => {
                 output.share(&reply.slice(..reply.len() - SENTINEL_REPLY.len()))

@@ -47,6 +47,10 @@ impl ReplyScanner {
 }
 
 impl Scanner for ReplyScanner {
+    fn owed(&self) -> u64 {
+        self.payload
+    }
+
     fn scan(&mut self, bytes: &[u8]) -> Result<Scanned, OutOfStep> {
         let mut consumed = 0;
         loop {

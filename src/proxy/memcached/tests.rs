@@ -3,6 +3,7 @@ use fastrand::Rng;
 use super::*;
 use crate::proxy::cache::failure::Failure;
 use crate::proxy::cache::framing::{OutOfStep, Scanner, Status};
+use crate::proxy::cache::protocol::Then;
 use crate::proxy::cache::testing::{mangled, ring, router};
 
 const REQUESTS: &[&str] = &[
@@ -47,7 +48,7 @@ fn any_request_with_any_replies_renders_whole_lines() {
         let mut session = Session::new(Arc::default(), 64);
         while let Some(request) = session
             .next_request(&mut input, router(&ring))
-            .filter(|request| !request.last)
+            .filter(|request| request.then != Then::Close)
         {
             let has_sentinel = matches!(request.reply, Reply::Meta { quiet: true, .. });
             let sentinel = if has_sentinel { "MN\r\n" } else { "" };
@@ -60,9 +61,10 @@ fn any_request_with_any_replies_renders_whole_lines() {
             let outcomes: Vec<Outcome> = request.exchanges.iter().map(outcome).collect();
             let (mut output, mut written) = (Outbox::default(), Vec::new());
             request.reply.render(&outcomes, &mut output);
-            output
-                .flush(&mut written, std::task::Waker::noop())
-                .unwrap();
+            let _ = output.poll_flush(
+                &mut written,
+                &mut std::task::Context::from_waker(std::task::Waker::noop()),
+            );
             assert!(
                 written.is_empty() || written.ends_with(b"\r\n"),
                 "{}",

@@ -3,12 +3,12 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::credentials::Credentials;
 use super::encode;
 use super::error::CommandError;
 use super::keys::ONE_DATABASE;
 use super::parse::Command;
 use super::reply::Reply;
+use crate::proxy::cache::credentials::Credentials;
 use crate::proxy::cache::framing::decimal;
 
 const RESP2: usize = 0;
@@ -64,7 +64,7 @@ impl Connection {
         password: &[u8],
         credentials: &Credentials,
     ) -> Result<(), CommandError> {
-        if !credentials.admit(user, password) {
+        if !credentials.admit(user.filter(|&user| user != b"default"), password) {
             return Err(CommandError::Other(
                 "WRONGPASS invalid username-password pair or user is disabled.",
             ));
@@ -146,7 +146,10 @@ impl Connection {
                 "$-1\r\n"
             })),
             (b"id", 2) => Ok(Reply::built(|resp| encode::header(b':', self.id, resp))),
-            (b"setinfo" | b"setname" | b"getname" | b"id", _) => Err(CommandError::Arity("client")),
+            (b"setinfo", _) => Err(CommandError::Arity("client|setinfo")),
+            (b"setname", _) => Err(CommandError::Arity("client|setname")),
+            (b"getname", _) => Err(CommandError::Arity("client|getname")),
+            (b"id", _) => Err(CommandError::Arity("client|id")),
             _ => Err(CommandError::unknown_subcommand(command.argument(1))),
         }
     }
@@ -185,14 +188,14 @@ impl Connection {
 pub(super) fn ping(command: &Command) -> Result<Reply, CommandError> {
     match command.len() {
         1 => Ok(Reply::fixed("+PONG\r\n")),
-        2 => Ok(Reply::bulk(command.argument(1))),
+        2 => Ok(Reply::echo(command)),
         _ => Err(CommandError::Arity("ping")),
     }
 }
 
-pub(super) fn select(command: &Command) -> Result<Reply, CommandError> {
+pub(super) fn select(command: &Command, database: u16) -> Result<Reply, CommandError> {
     match decimal(command.argument(1)) {
-        Some(0) => Ok(Reply::OK),
+        Some(number) if number == u64::from(database) => Ok(Reply::OK),
         _ => Err(CommandError::Unsupported("select", ONE_DATABASE)),
     }
 }

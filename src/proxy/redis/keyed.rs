@@ -9,13 +9,14 @@ use super::reply::Reply;
 use super::scan::ReplyScanner;
 use super::scripts::Scripts;
 use super::spec::{Effect, Merge, Spec};
-use super::{Request, encode, message, replay};
+use super::{Request, Settings, encode, message, replay};
 use crate::proxy::cache::exchange::{Access, Exchange};
-use crate::proxy::cache::route::{Router, Split};
+use crate::proxy::cache::route::{Router, Split, fits_plan};
 
 pub(super) struct Keyed<'a> {
     pub name: &'static str,
     pub access: Access<ReplyScanner>,
+    pub merge: Option<Merge>,
     command: Command<'a>,
     keys: Indexes,
 }
@@ -23,25 +24,33 @@ pub(super) struct Keyed<'a> {
 impl<'a> Keyed<'a> {
     pub(super) fn new(
         spec: &Spec,
-        keys: Keys,
-        effect: Effect,
+        (keys, effect, merge): (Keys, Effect, Option<Merge>),
         command: Command<'a>,
+        settings: &Settings,
+        router: Router,
     ) -> Result<Self, CommandError> {
         if matches!(keys, Keys::Pairs) && command.len().is_multiple_of(2) {
             return Err(CommandError::Arity(spec.name));
         }
         let keys = keys
-            .find(&command)
+            .find(&command, settings.database)
             .map_err(|why| CommandError::Unsupported(spec.name, why))?;
         let access = match effect {
             Effect::Read => Access::Read,
-            Effect::Write => {
+            Effect::RandomWrite if router.replicates() => {
+                return Err(CommandError::Unsupported(
+                    spec.name,
+                    "each replica would choose differently",
+                ));
+            }
+            Effect::Write | Effect::RandomWrite => {
                 replay::needed_for(spec.name, &command).map_or(Access::Write, Access::LeaderFirst)
             }
         };
         Ok(Self {
             name: spec.name,
             access,
+            merge,
             command,
             keys,
         })
@@ -67,21 +76,21 @@ impl<'a> Keyed<'a> {
         scripts: &Scripts,
         router: Router,
     ) -> Result<Bytes, CommandError> {
-        if self.name.starts_with("eval") && router.replicates() {
+        // Both are written anew, for each replica to get the same.
+        let is_script = self.name.starts_with("eval");
+        if (is_script || matches!(self.access, Access::LeaderFirst(_))) && router.replicates() {
+            require_memory(self.command.bytes.len(), self.command.len())?;
+        }
+        if is_script && router.replicates() {
             return scripts.spell_out(self.name, self.command);
         }
         Ok(self.command.bytes)
     }
 
-    pub(super) fn plan(
-        self,
-        merge: Option<Merge>,
-        scripts: &Scripts,
-        router: Router,
-    ) -> Result<Request, CommandError> {
-        let position = match (self.position(router), merge) {
+    pub(super) fn plan(self, scripts: &Scripts, router: Router) -> Result<Request, CommandError> {
+        let position = match (self.position(router), self.merge) {
             (Ok(position), _) => position.unwrap_or_else(|| keyless_position(router)),
-            (Err(_), Some(merge)) => return Ok(self.split(merge, router)),
+            (Err(_), Some(merge)) => return self.split(merge, router),
             (Err(error), None) => return Err(error),
         };
         let access = self.access;
@@ -94,7 +103,8 @@ impl<'a> Keyed<'a> {
         ))
     }
 
-    fn split(&self, merge: Merge, router: Router) -> Request {
+    fn split(&self, merge: Merge, router: Router) -> Result<Request, CommandError> {
+        require_memory(2 * self.command.bytes.len(), self.keys.len())?;
         let arguments_per_key = (self.command.len() - 1) / self.keys.len();
         let mut split = Split::default();
         for &key in &self.keys {
@@ -114,15 +124,21 @@ impl<'a> Keyed<'a> {
             Merge::Sum => Reply::Sum,
             Merge::Status => Reply::Forward,
         };
-        Request {
+        Ok(Request {
             exchanges: exchanges.collect(),
             positions: split.positions,
             ..Request::local(reply)
-        }
+        })
     }
 }
 
 /// A command without keys could go anywhere. Going where the empty key would keeps it in one place.
 pub(super) fn keyless_position(router: Router) -> u64 {
     router.position(b"")
+}
+
+pub(super) fn require_memory(bytes: usize, keys: usize) -> Result<(), CommandError> {
+    fits_plan(bytes, keys)
+        .then_some(())
+        .ok_or(CommandError::OutOfMemory)
 }

@@ -8,7 +8,7 @@ use std::ops::Range;
 use bytes::{Buf, Bytes, BytesMut};
 
 use super::{encode, inline};
-use crate::proxy::cache::framing::decimal;
+use crate::proxy::cache::framing::{decimal, skip};
 
 /// A server's own limit, `proto-max-bulk-len`.
 const MAX_ARGUMENT: u64 = 512 << 20;
@@ -58,6 +58,16 @@ pub(super) struct Parser {
     /// How many arguments the unfinished command has; zero between commands.
     expected: usize,
     offset: usize,
+    /// Where the argument that is arriving will end.
+    least_size: usize,
+    skipping: Option<Skipping>,
+}
+
+/// What is left of a command that is being passed over.
+struct Skipping {
+    name: Vec<u8>,
+    arguments: usize,
+    payload: u64,
 }
 
 impl Parser {
@@ -97,17 +107,76 @@ impl Parser {
             }
         }
         while self.spans.len() < self.expected {
-            let Some(span) = next_argument(input, self.offset, max_size)? else {
+            let Some(span) = next_argument(input, self.offset)? else {
                 return Ok(None);
             };
+            self.least_size = span.end + 2;
+            if self.least_size > max_size {
+                return Err(Malformed("the command is larger than the sidecar's limit"));
+            }
+            match input.get(span.end..span.end + 2) {
+                None => return Ok(None),
+                Some(b"\r\n") => {}
+                Some(_) => {
+                    return Err(Malformed(
+                        "a bulk string does not end where its length says",
+                    ));
+                }
+            }
             self.offset = span.end + 2;
             self.spans.push(span);
         }
-        self.expected = 0;
+        (self.expected, self.least_size) = (0, 0);
         Ok(Some(Command {
             bytes: input.split_to(std::mem::take(&mut self.offset)).freeze(),
             spans: &self.spans,
         }))
+    }
+
+    /// The last command, from its bytes.
+    pub(super) fn again(&self, bytes: Bytes) -> Command<'_> {
+        Command {
+            bytes,
+            spans: &self.spans,
+        }
+    }
+
+    pub(super) fn expected_bytes(&self) -> usize {
+        self.least_size
+    }
+
+    /// Drops a command as it arrives, and at its end gives the start of its name, in lower case.
+    pub(super) fn skip(&mut self, input: &mut BytesMut) -> Result<Option<Vec<u8>>, Malformed> {
+        let lowered = |name: &[u8]| name[..name.len().min(MAX_HEADER)].to_ascii_lowercase();
+        if self.skipping.is_none()
+            && let Some(command) = self.parse(input, usize::MAX)?
+        {
+            return Ok(Some(lowered(command.argument(0))));
+        }
+        if self.skipping.is_none() && (!self.spans.is_empty() || self.least_size > MAX_INLINE) {
+            let name = lowered(self.spans.first().map_or(&[], |span| &input[span.clone()]));
+            input.advance(self.offset);
+            let skipping = Some(Skipping {
+                name,
+                arguments: self.expected - self.spans.len(),
+                payload: 0,
+            });
+            *self = Self {
+                skipping,
+                ..Self::default()
+            };
+        }
+        while let Some(rest) = &mut self.skipping {
+            input.advance(skip(&mut rest.payload, input.len()));
+            if rest.payload == 0 && rest.arguments == 0 {
+                return Ok(self.skipping.take().map(|it| it.name));
+            }
+            let Some(span) = next_argument(input, 0)? else {
+                break;
+            };
+            (rest.arguments, rest.payload) = (rest.arguments - 1, span.end as u64 + 2);
+        }
+        Ok(None)
     }
 
     fn take_inline(&mut self, input: &mut BytesMut) -> Result<Option<Vec<Vec<u8>>>, Malformed> {
@@ -124,12 +193,8 @@ impl Parser {
     }
 }
 
-/// Where the argument that starts at `offset` has its bytes.
-fn next_argument(
-    input: &[u8],
-    offset: usize,
-    max_size: usize,
-) -> Result<Option<Range<usize>>, Malformed> {
+/// Where the argument that starts at `offset` has its bytes, which may be yet to come.
+fn next_argument(input: &[u8], offset: usize) -> Result<Option<Range<usize>>, Malformed> {
     match input.get(offset) {
         None => return Ok(None),
         Some(b'$') => {}
@@ -141,16 +206,7 @@ fn next_argument(
     };
     let start = offset + length;
     let end = start + size.filter(|&size| size <= MAX_ARGUMENT).ok_or(invalid)? as usize;
-    if end + 2 > max_size {
-        return Err(Malformed("the command is larger than the sidecar's limit"));
-    }
-    match input.get(end..end + 2) {
-        None => Ok(None),
-        Some(b"\r\n") => Ok(Some(start..end)),
-        Some(_) => Err(Malformed(
-            "a bulk string does not end where its length says",
-        )),
-    }
+    Ok(Some(start..end))
 }
 
 /// The number after a sigil, or `None` for a negative one, and the length of its line.

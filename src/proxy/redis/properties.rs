@@ -14,6 +14,16 @@ pub(crate) fn check(stream: &[u8], read_size: usize) {
         commands(stream, read_size),
         commands(stream, stream.len().max(1))
     );
+    // What is passed over ends where it would have if it had been kept.
+    let (mut parser, mut input, mut skipped) = (Parser::default(), BytesMut::new(), 0);
+    let whole = commands(stream, read_size);
+    if whole.iter().all(Result::is_ok) {
+        for read in stream.chunks(read_size) {
+            input.extend_from_slice(read);
+            skipped += std::iter::from_fn(|| parser.skip(&mut input).ok()?).count();
+        }
+        assert_eq!(skipped, whole.len());
+    }
     for replies in [1, 3] {
         scanning_ignores_read_sizes(ReplyScanner::new(replies), stream, read_size);
     }

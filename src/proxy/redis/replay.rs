@@ -1,28 +1,30 @@
 //! Writes whose effect is the server's choice, restated so that other replicas make the same one.
 
+use std::ops::Range;
+
 use super::parse::{Command, Parser};
-use super::scan::{ReplyScanner, contents, elements};
+use super::scan::{ReplyScanner, contents, elements, text};
 use super::{Message, encode, message};
 use crate::proxy::cache::exchange::Replay;
 
 pub(super) fn needed_for(name: &str, command: &Command) -> Option<Replay<ReplyScanner>> {
     match name {
         "spop" => Some(remove_popped),
-        "xadd" if command.argument(stream_id_index(command)) == b"*" => Some(add_with_chosen_id),
+        "xadd" if command.argument(stream_options(command).0).ends_with(b"*") => {
+            Some(add_with_chosen_id)
+        }
         _ => None,
     }
 }
 
-fn remove_popped(request: &[u8], reply: &[u8]) -> Option<Message> {
+fn remove_popped(request: &Message, reply: &[u8]) -> Option<Message> {
     let popped = if matches!(reply.first()?, b'*' | b'~') {
         contents(reply)
     } else {
         reply
     };
-    let members = elements(popped)
-        .map(bulk_string)
-        .collect::<Option<Vec<_>>>()?;
-    let key = bulk_string(elements(contents(request)).nth(1)?)?;
+    let members = elements(popped).map(text).collect::<Option<Vec<_>>>()?;
+    let key = text(elements(contents(&request.bytes)).nth(1)?)?;
     (!members.is_empty()).then(|| {
         message(encode::command(
             &[&[&b"SREM"[..], key][..], &members].concat(),
@@ -30,30 +32,33 @@ fn remove_popped(request: &[u8], reply: &[u8]) -> Option<Message> {
     })
 }
 
-fn add_with_chosen_id(request: &[u8], reply: &[u8]) -> Option<Message> {
+fn add_with_chosen_id(request: &Message, reply: &[u8]) -> Option<Message> {
     let mut parser = Parser::default();
-    let command = parser.parse(&mut request.into(), usize::MAX).ok()??;
+    let command = parser
+        .parse(&mut request.bytes[..].into(), usize::MAX)
+        .ok()??;
     let mut arguments: Vec<&[u8]> = command.arguments_from(0).collect();
-    *arguments.get_mut(stream_id_index(&command))? = bulk_string(reply)?;
+    let (id, idempotence) = stream_options(&command);
+    *arguments.get_mut(id)? = text(reply)?;
+    // These options need the server to choose. An id that is there already is refused, to the same effect.
+    arguments.drain(idempotence);
     Some(message(encode::command(&arguments)))
 }
 
-/// In `XADD key [NOMKSTREAM] [MAXLEN|MINID [=|~] threshold [LIMIT count]] id ...`.
-fn stream_id_index(command: &Command) -> usize {
-    let mut index = 2;
+/// Where `XADD` has its id, after the options, and where it has `IDMP` or `IDMPAUTO` among them.
+fn stream_options(command: &Command) -> (usize, Range<usize>) {
+    let (mut index, mut idempotence) = (2, 0..0);
     loop {
         let says = |options: &[&str]| options.iter().any(|option| command.says(index, option));
         index += if says(&["nomkstream", "keepref", "delref", "acked"]) {
             1
         } else if says(&["maxlen", "minid", "limit"]) {
             2 + usize::from(matches!(command.argument(index + 1), b"=" | b"~"))
+        } else if says(&["idmp", "idmpauto"]) {
+            idempotence = index..index + 2 + usize::from(says(&["idmp"]));
+            idempotence.len()
         } else {
-            return index;
+            return (index, idempotence);
         };
     }
-}
-
-/// `None` for a null, or any other type.
-fn bulk_string(element: &[u8]) -> Option<&[u8]> {
-    contents(element.strip_prefix(b"$")?).strip_suffix(b"\r\n")
 }

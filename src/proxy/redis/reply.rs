@@ -4,12 +4,15 @@ use std::fmt::Display;
 
 use bytes::Bytes;
 
-use super::encode;
+use super::parse::Command;
 use super::scan::{contents, elements};
+use super::{cursor, encode};
 use crate::net::Outbox;
 use crate::proxy::cache::exchange::Outcome;
 use crate::proxy::cache::failure::Failure;
 use crate::proxy::cache::framing::decimal;
+use crate::proxy::cache::route::Router;
+use crate::ring::MemberId;
 
 const UNEXPECTED: &str = "ERR a member's reply does not fit the command";
 
@@ -31,6 +34,12 @@ pub(crate) enum Reply {
     EveryFlag {
         count: usize,
     },
+    /// An array, with each element made from so many of the exchanges.
+    Each(Vec<(Reply, usize)>),
+    /// One member's part of a `SCAN`.
+    Page(MemberId),
+    /// It is for the session, and not the client.
+    Description,
 }
 
 impl Reply {
@@ -54,6 +63,12 @@ impl Reply {
         Self::built(|resp| encode::bulk(bytes, resp))
     }
 
+    /// A command's last argument, which is a bulk string already.
+    pub(super) fn echo(command: &Command) -> Self {
+        let last = elements(contents(&command.bytes)).last();
+        Self::Local(command.bytes.slice_ref(last.unwrap_or_default()))
+    }
+
     pub(super) fn flags(flags: impl ExactSizeIterator<Item = bool>) -> Self {
         Self::built(|resp| {
             encode::header(b'*', flags.len(), resp);
@@ -61,7 +76,7 @@ impl Reply {
         })
     }
 
-    pub(super) fn render(self, outcomes: &[Outcome], output: &mut Outbox) {
+    pub(super) fn render(self, outcomes: &[Outcome], router: Router, output: &mut Outbox) {
         let replies = || outcomes.iter().flatten();
         let tolerant =
             matches!(self, Self::Any | Self::EveryFlag { .. }) && replies().next().is_some();
@@ -72,6 +87,18 @@ impl Reply {
         let error = replies().find(|reply| reply.starts_with(b"-"));
         let merged = match (self, failure, error.or(replies().next())) {
             (Self::Local(resp), ..) => return output.share(&resp),
+            (Self::Each(parts), ..) => {
+                encode::header(b'*', parts.len(), output.tail());
+                let mut outcomes = outcomes;
+                for (reply, count) in parts {
+                    reply.render(
+                        outcomes.split_off(..count).unwrap_or_default(),
+                        router,
+                        output,
+                    );
+                }
+                return;
+            }
             (_, Some(failure), _) => Some(Self::error(format_args!("ERR {failure}"))),
             (_, _, None) => Some(Self::error(format_args!("ERR {}", Failure::NoMembers))),
             (Self::Last, _, Some(all)) => elements(all)
@@ -81,6 +108,10 @@ impl Reply {
                 Some(values) => return put_array(&values, output),
                 None => None,
             },
+            (Self::Page(member), _, Some(reply)) if error.is_none() => router
+                .ring
+                .and_then(|ring| cursor::page(reply, member, ring))
+                .map(|page| Self::Local(page.into())),
             (Self::Sum, ..) if error.is_none() => sum(replies()),
             (Self::EveryFlag { count }, ..) if error.is_none() => {
                 Some(every_flag(count, replies()))
@@ -89,7 +120,7 @@ impl Reply {
         };
         merged
             .unwrap_or_else(|| Self::error(UNEXPECTED))
-            .render(&[], output);
+            .render(&[], router, output);
     }
 }
 
@@ -107,7 +138,7 @@ fn in_order(order: &[u32], outcomes: &[Outcome]) -> Option<Vec<Bytes>> {
 }
 
 fn put_array(values: &[Bytes], output: &mut Outbox) {
-    output.put(format!("*{}\r\n", values.len()).as_bytes());
+    encode::header(b'*', values.len(), output.tail());
     values.iter().for_each(|value| output.share(value));
 }
 

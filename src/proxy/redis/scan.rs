@@ -49,6 +49,10 @@ impl ReplyScanner {
 }
 
 impl Scanner for ReplyScanner {
+    fn owed(&self) -> u64 {
+        self.payload
+    }
+
     fn scan(&mut self, bytes: &[u8]) -> Result<Scanned, OutOfStep> {
         let mut consumed = 0;
         loop {
@@ -95,4 +99,14 @@ pub(super) fn elements(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
 /// What follows the first line: the elements of an aggregate, or a bulk string with its CRLF.
 pub(super) fn contents(element: &[u8]) -> &[u8] {
     memchr::memchr(b'\n', element).map_or(&[], |end| &element[end + 1..])
+}
+
+/// A simple or a bulk string. `None` for a null, or any other type.
+pub(super) fn text(element: &[u8]) -> Option<&[u8]> {
+    match element {
+        [b'+', line @ ..] => line,
+        [b'$', ..] => contents(element),
+        _ => return None,
+    }
+    .strip_suffix(b"\r\n")
 }

@@ -14,7 +14,6 @@ use super::error::CommandError;
 use super::parse::Command;
 use super::reply::Reply;
 use super::{Request, encode, message};
-use crate::proxy::cache::exchange::{Access, Exchange};
 use crate::proxy::cache::route::Router;
 
 const MOST_BYTES: usize = 4 << 20;
@@ -47,11 +46,11 @@ impl Scripts {
                 count: command.len() - 2,
             }
         };
-        let ask = |route| Exchange::new(route, Access::Write, message(command.bytes.clone()));
-        Ok(Request {
-            exchanges: router.each_member().into_iter().map(ask).collect(),
-            ..Request::local(reply)
-        })
+        Ok(Request::everywhere(
+            router,
+            &message(command.bytes.clone()),
+            reply,
+        ))
     }
 
     /// A command of the `EVAL` family as one that carries its script.

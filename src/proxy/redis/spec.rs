@@ -22,6 +22,8 @@ pub(super) enum Kind {
 pub(super) enum Effect {
     Read,
     Write,
+    /// The server chooses what it writes, in a way that the proxy cannot repeat.
+    RandomWrite,
 }
 
 /// How the replies to the parts of a split command become one.
@@ -40,12 +42,14 @@ pub(super) enum Verb {
     Discard,
     Echo,
     Exec,
+    Flush,
     Hello,
     Info,
     Multi,
     Ping,
     Quit,
     Reset,
+    Scan,
     Script,
     Select,
     Unwatch,

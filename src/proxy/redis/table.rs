@@ -1,4 +1,5 @@
-//! Every command that the proxy knows. A test holds it against a real server's `COMMAND`.
+//! The commands that the proxy knows without asking, as it must where `COMMAND` is not allowed.
+//! A test holds them against a real server's.
 //!
 //! Commands newer than Redis 7.0 are listed with the least arity, which leaves that to the server.
 
@@ -116,8 +117,8 @@ pub(super) static COMMANDS: &[Spec] = &[
     refuse("failover", ONE_SERVER),
     write("fcall", -3, Keys::Counted(2)),
     read("fcall_ro", -3, Keys::Counted(2)),
-    refuse("flushall", KEYSPACE),
-    refuse("flushdb", KEYSPACE),
+    spec("flushall", -1, Kind::Session(Verb::Flush)),
+    spec("flushdb", -1, Kind::Session(Verb::Flush)),
     refuse("function", ONE_SERVER),
     write("geoadd", -5, FIRST),
     read("geodist", -4, FIRST),
@@ -239,7 +240,7 @@ pub(super) static COMMANDS: &[Spec] = &[
     write("rpushx", -3, FIRST),
     write("sadd", -3, FIRST),
     refuse("save", ONE_SERVER),
-    refuse("scan", KEYSPACE),
+    spec("scan", -2, Kind::Session(Verb::Scan)),
     read("scard", 2, FIRST),
     spec("script", -2, Kind::Session(Verb::Script)),
     read("sdiff", -2, ALL),

@@ -1,8 +1,14 @@
+use std::task::{Context, Waker};
+
+use bytes::BytesMut;
 use fastrand::Rng;
 
 use super::*;
+use crate::net::Outbox;
+use crate::proxy::cache::exchange::Outcome;
 use crate::proxy::cache::failure::Failure;
 use crate::proxy::cache::framing::{OutOfStep, Scanner};
+use crate::proxy::cache::protocol::{HandshakeError, Protocol, Then};
 use crate::proxy::cache::testing::{mangled, ring, router};
 
 const REQUESTS: &[&str] = &[
@@ -29,7 +35,7 @@ const REPLIES: &[&str] = &[
 ];
 
 fn session() -> Session {
-    Session::new(Arc::new(Settings::new(Credentials::default())), 1 << 20)
+    Session::new(Default::default(), 1 << 20)
 }
 
 #[test]
@@ -55,7 +61,7 @@ fn any_command_with_any_replies_renders_exactly_one_reply() {
         let mut session = session();
         while let Some(request) = session
             .next_request(&mut input, router(&ring))
-            .filter(|request| !request.last)
+            .filter(|request| request.then != Then::Close)
         {
             let outcome = |_| {
                 REPLIES
@@ -65,13 +71,11 @@ fn any_command_with_any_replies_renders_exactly_one_reply() {
             };
             let outcomes: Vec<Outcome> = request.exchanges.iter().map(outcome).collect();
             let (mut output, mut written) = (Outbox::default(), Vec::new());
-            request.reply.render(&outcomes, &mut output);
-            output
-                .flush(&mut written, std::task::Waker::noop())
-                .unwrap();
+            session.render(request.reply, &outcomes, router(&ring), &mut output);
+            let _ = output.poll_flush(&mut written, &mut Context::from_waker(Waker::noop()));
             assert_eq!(
                 scan::elements(&written).next(),
-                Some(&written[..]),
+                (request.then == Then::Next).then_some(&written[..]),
                 "{}",
                 spec.name
             );

@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout_at};
 use crate::api::{self, HashRing, RING_KEY};
 use crate::process::backoff::Backoff;
 use crate::process::cluster::{CallError, call};
-use crate::ring::Ring;
+use crate::ring::Document;
 use crate::sidecar::current::Current;
 
 /// The server ends each watch after this long. One that outlasts it has gone silent.
@@ -133,9 +133,9 @@ impl Watcher {
         let parse = move || {
             let json = config_map.data.and_then(|mut data| data.remove(RING_KEY));
             let json = json.with_context(|| format!("has no {RING_KEY}"))?;
-            anyhow::Ok((Ring::from_json(json.as_bytes())?, json))
+            anyhow::Ok((Document::from_json(json.as_bytes())?, json))
         };
-        let _ = tokio::task::spawn_blocking(move || current.offer(parse().context(source))).await;
+        let _ = tokio::task::spawn_blocking(move || current.offer(&source, parse())).await;
         true
     }
 }

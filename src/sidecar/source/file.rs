@@ -1,15 +1,10 @@
 //! A ring in a file.
-//!
-//! The kubelet updates a mounted ConfigMap by swapping a symlink above the file, which a file watch
-//! misses. Polling what the path resolves to sees that, a rename and a rewrite alike.
 
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Context;
-
 use crate::input::{self, ring_file};
+use crate::process::reload::version_of;
 use crate::sidecar::current::Current;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -23,15 +18,10 @@ pub(crate) async fn follow(path: PathBuf, current: Current) {
             let (path, current) = (path.clone(), current.clone());
             let load = move || {
                 let read = input::read_text(&path).and_then(ring_file::parse);
-                current.offer(read.with_context(|| input::describe(&path)));
+                current.offer(&input::describe(&path), read);
             };
             let _ = tokio::task::spawn_blocking(load).await;
         }
         tokio::time::sleep(POLL_INTERVAL).await;
     }
-}
-
-fn version_of(path: &Path) -> Option<(u64, u64, i64, i64)> {
-    let file = std::fs::metadata(path).ok()?;
-    Some((file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
 }

@@ -9,7 +9,7 @@ use axum::http::uri::Authority;
 use axum::middleware::Next;
 use axum::response::Response;
 
-use crate::sidecar::lookup_api::ApiError;
+use crate::sidecar::request::ApiError;
 
 /// A website can point its own name at loopback, but the browser still sends that name as the
 /// Host. Any port is fine, since a tunnel may change it.

@@ -13,7 +13,7 @@ use axum::routing::get;
 
 use super::reader::{Reader, Reading};
 use crate::process::cluster::CallError;
-use crate::sidecar::lookup_api::{ApiError, text_parameter};
+use crate::sidecar::request::{ApiError, text_parameter};
 use crate::view::web::{assets, replies};
 use listing::Listing;
 

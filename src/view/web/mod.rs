@@ -12,7 +12,8 @@ use axum::routing::get;
 
 use crate::sidecar::Context;
 use crate::sidecar::current::Current;
-use crate::sidecar::lookup_api::{ApiError, loaded};
+use crate::sidecar::lookup_api::loaded;
+use crate::sidecar::request::ApiError;
 
 pub(crate) fn mount(context: &mut Context) {
     let routes = Router::new()

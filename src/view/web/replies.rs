@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::report::keys::Lookup;
 use crate::ring::Ring;
-use crate::sidecar::lookup_api::{ApiError, parameter};
+use crate::sidecar::request::{ApiError, parameter};
 
 /// JSON that is made off the threads that route, and sent only if the browser lacks it.
 pub(crate) async fn polled<T: Serialize>(

@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use crate::ring::Ring;
 use crate::sidecar::Context;
-use crate::sidecar::lookup_api::ApiError;
+use crate::sidecar::request::ApiError;
 pub(super) use sketch::Sketch;
 
 const ROUTE: &str = "/v1/hotkeys";

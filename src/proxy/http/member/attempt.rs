@@ -1,165 +1,224 @@
 //! One request's use of one member.
 
-use std::pin::{Pin, pin};
+use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
 use std::time::Duration;
 
-use futures::TryFutureExt;
-use futures::future::Either;
-use hyper::body::Incoming;
-use hyper::header::{HeaderMap, HeaderValue};
-use hyper::{Request, Response, Version};
-use tokio::time::{Instant, timeout_at};
+use http::header::{HOST, HeaderMap, HeaderValue};
 
-use super::{Failure, Member, http1, http2};
-use crate::proxy::http::body::{Upload, UploadReader};
-use crate::proxy::http::headers;
+use super::failure::Failure;
+use super::{Member, http2::Slot};
+use crate::net::Stall;
+use crate::proxy::http::message::{Broken, Response};
 use crate::proxy::http::outbound::Outbound;
+use crate::proxy::http::stream::Stream;
+use crate::proxy::http::{headers, http1, http2};
 
 /// How many connections in a row may turn out to be closed before the member is to blame.
 const MAX_CONNECTIONS_TRIED: usize = 4;
+/// A member that closes an idle connection just as a request is written looks like one that crashed
+/// on it. So a request that must not be repeated takes none that a server could find idle for long.
+const FRESH: Duration = Duration::from_millis(500);
 
 /// It counts as a request in flight for exactly as long as it exists, however the request ends.
-pub struct Attempt {
-    member: Arc<Member>,
-    chosen_by: RingVersion,
-    connection: Option<Connection>,
+pub(in crate::proxy::http) struct Attempt {
+    pub member: Arc<Member>,
+    pub chosen_by: Arc<RingVersion>,
+    /// From when the request is sent.
+    pub stream: Option<Stream>,
+    slot: Option<Slot>,
 }
 
 /// Which ring chose a member.
-#[derive(Clone, Debug)]
-pub struct RingVersion {
+#[derive(Debug)]
+pub(in crate::proxy::http) struct RingVersion {
     pub number: u64,
     pub revision: HeaderValue,
     pub epoch: Option<HeaderValue>,
 }
 
-enum Connection {
-    Http1(http1::Connection),
-    Http2(http2::Stream),
+pub(in crate::proxy::http) enum NoResponse {
+    ClientLeft,
+    BadBody(Broken),
+    Member(Failure),
 }
 
-type Outcome = Result<Response<Incoming>, Failure>;
-
 impl Attempt {
-    pub fn new(member: Arc<Member>, chosen_by: RingVersion) -> Self {
+    pub(in crate::proxy::http) fn new(member: Arc<Member>, chosen_by: Arc<RingVersion>) -> Self {
         member.requests.fetch_add(1, Relaxed);
         member.in_flight.fetch_add(1, Relaxed);
         member.shared.in_flight.fetch_add(1, Relaxed);
         Self {
             member,
             chosen_by,
-            connection: None,
+            stream: None,
+            slot: None,
         }
     }
 
-    pub fn member(&self) -> &Arc<Member> {
-        &self.member
-    }
-
-    pub fn chosen_by(&self) -> &RingVersion {
-        &self.chosen_by
-    }
-
     /// Says in a response who served it.
-    pub fn sign(&self, response: &mut HeaderMap) {
+    pub(in crate::proxy::http) fn sign(&self, response: &mut HeaderMap) {
         response.insert(&headers::MEMBER, self.member.label.clone());
         response.insert(&headers::REVISION, self.chosen_by.revision.clone());
     }
 
-    /// Sends a request and waits for the head of its response. The member gets it at most once.
-    pub async fn exchange(&mut self, request: &mut Outbound) -> Outcome {
-        let member = &self.member;
+    /// Sends a request and waits for the head of its response.
+    pub(in crate::proxy::http) async fn exchange(
+        &mut self,
+        request: &mut Outbound,
+        client: &mut Stream,
+        silence: &mut Stall,
+    ) -> Result<Response, NoResponse> {
+        let (is_idempotent, pool_timeout) = (
+            request.head.method.is_idempotent(),
+            self.member.shared.pool_timeout,
+        );
+        let mut max_idle = if is_idempotent {
+            pool_timeout
+        } else {
+            pool_timeout.min(FRESH)
+        };
         for _ in 0..MAX_CONNECTIONS_TRIED {
-            let mut connection = match Connection::pooled(member, request.version) {
-                Some(connection) => connection,
+            let pooled = self.take_pooled(request, max_idle);
+            let was_idle = pooled && !request.is_http2;
+            if !pooled {
                 // Boxed, to keep the state of this rare path out of every request's future.
-                None => Box::pin(Connection::open(member, request.version)).await?,
-            };
-            let outcome = {
-                let mut copy = request.copy_for(member.authority());
-                if let Some(epoch) = &self.chosen_by.epoch {
-                    copy.headers_mut().insert(&headers::EPOCH, epoch.clone());
-                    copy.headers_mut()
-                        .insert(&headers::MEMBER, member.label.clone());
-                }
-                let response = pin!(connection.send(copy));
-                within(member.shared.response_timeout, &request.upload, response).await
-            };
-            match outcome {
-                Ok(response) => {
-                    self.connection = Some(connection);
-                    return Ok(response);
-                }
-                Err(failure) => {
-                    connection.discard(member, &failure);
-                    if !(matches!(failure, Failure::Closed) && request.upload.rewind()) {
-                        return Err(failure);
-                    }
-                }
+                Box::pin(self.connect(request))
+                    .await
+                    .map_err(NoResponse::Member)?;
             }
+            if poll_fn(|context| Poll::Ready(client.poll_gone(context).is_ready())).await {
+                return Err(NoResponse::ClientLeft);
+            }
+            self.send(request);
+            let failure = match self.receive(request, client, silence).await {
+                Err(NoResponse::Member(failure)) => failure,
+                outcome => return outcome,
+            };
+            self.stream = None;
+            if let (Some(slot), Failure::Closed | Failure::Silent(_)) = (self.slot.take(), &failure)
+            {
+                // It is closing, or may be dead without knowing it.
+                self.member.http2.retire(&slot);
+            }
+            let may_have_expired =
+                was_idle && matches!(failure, Failure::Broken(Broken::Closed | Broken::Io(_)));
+            let may_repeat =
+                matches!(failure, Failure::Closed) || (may_have_expired && is_idempotent);
+            if !(may_repeat && request.upload.rewind()) {
+                return Err(NoResponse::Member(failure));
+            }
+            max_idle = Duration::ZERO;
         }
-        Err(Failure::Closed)
+        Err(NoResponse::Member(Failure::Closed))
+    }
+
+    fn take_pooled(&mut self, request: &Outbound, max_idle: Duration) -> bool {
+        if request.is_http2 {
+            self.slot = self.member.http2.take();
+        } else {
+            self.stream = self.member.http1.take(max_idle).map(Stream::Http1);
+        }
+        self.slot.is_some() || self.stream.is_some()
+    }
+
+    async fn connect(&mut self, request: &Outbound) -> Result<(), Failure> {
+        let member = &self.member;
+        if !request.is_http2 {
+            let mut socket = member.dial(&[b"http/1.1"]).await?;
+            socket.limit_writes(None);
+            self.stream = Some(Stream::Http1(http1::Connection::new(socket).into()));
+            return Ok(());
+        }
+        let dial = async {
+            match member.obstacle() {
+                Some(_) => Err(Failure::Ejected),
+                // A member that has only HTTP/1.1 may say so, and not fail the handshake.
+                None => member.dial(&[b"h2", b"http/1.1"]).await,
+            }
+        };
+        let opened = tokio::time::timeout(
+            request.timeout,
+            member.http2.open(member.shared.max_streams, dial),
+        );
+        self.slot = Some(
+            opened
+                .await
+                .map_err(|_| Failure::Silent(request.timeout))??,
+        );
+        Ok(())
+    }
+
+    /// Leaves no stream if the connection has turned out to be closed.
+    fn send(&mut self, request: &mut Outbound) {
+        let (member, epoch) = (&self.member, self.chosen_by.epoch.as_ref());
+        let fence =
+            epoch.map(|epoch| [(&headers::EPOCH, epoch), (&headers::MEMBER, &member.label)]);
+        for (name, _) in fence.iter().flatten() {
+            request.head.headers.remove(*name);
+        }
+        if let Some(slot) = &self.slot {
+            let mut head = request.to_http2(
+                member.address.authority(),
+                member.shared.dialer.tls.is_some(),
+            );
+            let fence = fence.into_iter().flatten();
+            head.headers_mut()
+                .extend(fence.map(|(name, value)| (name.clone(), value.clone())));
+            self.stream = http2::Stream::open(&mut slot.sender(), head, request.head.body)
+                .ok()
+                .map(Stream::Http2);
+        } else if let Some(Stream::Http1(connection)) = &mut self.stream {
+            let (name, host) = (
+                HOST,
+                (!request.has_host).then(|| headers::escaped(member.address.authority().as_str())),
+            );
+            let host = host.iter().map(|host| (&name, host));
+            connection.send_request(&request.head, host.chain(fence.into_iter().flatten()));
+        }
+    }
+
+    /// The timeout runs from the last of the body, so a long upload does not use it up.
+    async fn receive(
+        &mut self,
+        request: &mut Outbound,
+        client: &mut Stream,
+        silence: &mut Stall,
+    ) -> Result<Response, NoResponse> {
+        let member = self
+            .stream
+            .as_mut()
+            .ok_or(NoResponse::Member(Failure::Closed))?;
+        silence.note_progress();
+        poll_fn(|context| {
+            (request.upload.advance(context, client, member, silence))
+                .map_err(NoResponse::BadBody)?;
+            if let Poll::Ready(response) = member.poll_response(context) {
+                return Poll::Ready(response.map_err(|broken| NoResponse::Member(broken.into())));
+            }
+            if client.poll_gone(context).is_ready() {
+                return Poll::Ready(Err(NoResponse::ClientLeft));
+            }
+            if request.upload.awaits_client() {
+                return Poll::Pending;
+            }
+            let timeout = request.timeout;
+            silence
+                .poll(context, timeout)
+                .map(|()| Err(NoResponse::Member(Failure::Silent(timeout))))
+        })
+        .await
     }
 }
 
 impl Drop for Attempt {
     fn drop(&mut self) {
-        if let Some(Connection::Http1(connection)) = self.connection.take() {
-            http1::give_back(&self.member, connection);
+        if let Some(Stream::Http1(connection)) = self.stream.take() {
+            self.member.http1.put(connection);
         }
         self.member.in_flight.fetch_sub(1, Relaxed);
         self.member.shared.in_flight.fetch_sub(1, Relaxed);
-    }
-}
-
-impl Connection {
-    fn pooled(member: &Member, version: Version) -> Option<Self> {
-        match version {
-            Version::HTTP_2 => member.http2.take().map(Self::Http2),
-            _ => member
-                .http1
-                .take(member.shared.pool_timeout)
-                .map(Self::Http1),
-        }
-    }
-
-    async fn open(member: &Arc<Member>, version: Version) -> Result<Self, Failure> {
-        match version {
-            Version::HTTP_2 => http2::connect(member).await.map(Self::Http2),
-            _ => http1::connect(member).await.map(Self::Http1),
-        }
-    }
-
-    fn send(&mut self, request: Request<UploadReader>) -> impl Future<Output = Outcome> {
-        let response = match self {
-            Self::Http1(connection) => Either::Left(connection.try_send_request(request)),
-            Self::Http2(stream) => Either::Right(stream.sender().try_send_request(request)),
-        };
-        response.map_err(Failure::from)
-    }
-
-    /// Keeps other requests off a connection that is closing, or may be dead without knowing it.
-    fn discard(self, member: &Member, failure: &Failure) {
-        if let (Self::Http2(stream), Failure::Closed | Failure::Silent(_)) = (self, failure) {
-            member.http2.retire(&stream);
-        }
-    }
-}
-
-/// The response timeout runs from the last of the body, so a long upload does not use it up.
-async fn within(
-    patience: Duration,
-    upload: &Upload,
-    mut response: Pin<&mut impl Future<Output = Outcome>>,
-) -> Outcome {
-    let mut since = Instant::now();
-    loop {
-        if let Ok(outcome) = timeout_at(since + patience, response.as_mut()).await {
-            return outcome;
-        }
-        let progress = upload.last_progress().filter(|&progress| progress > since);
-        since = progress.ok_or(Failure::Silent(patience))?;
     }
 }

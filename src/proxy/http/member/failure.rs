@@ -1,56 +1,54 @@
-use std::error::Error;
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::time::Duration;
 
-use hyper::client::conn::TrySendError;
+use crate::net::DialError;
+use crate::proxy::http::message::Broken;
 
 /// Why a member gave no response. It reads as the rest of a sentence that starts with its name.
 #[derive(Debug, thiserror::Error)]
-pub enum Failure {
+pub(in crate::proxy::http) enum Failure {
     #[error("cannot be reached: {0}")]
-    Unreachable(io::Error),
+    Unreachable(DialError),
+    #[error("cannot be reached: another request has just failed to connect")]
+    Ejected,
+    #[error("does not offer HTTP/2 in its TLS handshake")]
+    NoHttp2,
+    #[error("failed the HTTP/2 handshake: {0}")]
+    Handshake(h2::Error),
     #[error("closed the connection before it took the request")]
     Closed,
     #[error("refused the request's stream")]
     Refused,
-    #[error("failed before it responded: {}", root_cause(.0))]
-    Broken(hyper::Error),
+    #[error("failed before it responded: {0}")]
+    Broken(Broken),
     #[error("did not respond within {0:?}")]
     Silent(Duration),
 }
 
 impl Failure {
     /// Whether the member may have acted on the request.
-    pub fn was_sent(&self) -> bool {
+    pub(in crate::proxy::http) fn was_sent(&self) -> bool {
         matches!(self, Self::Broken(_) | Self::Silent(_))
     }
 
-    pub fn was_costly(&self) -> bool {
-        !matches!(self, Self::Unreachable(error) if error.kind() == ErrorKind::ConnectionRefused)
+    pub(in crate::proxy::http) fn was_costly(&self) -> bool {
+        !matches!(self, Self::Unreachable(DialError::Connect(error)) if error.kind() == ErrorKind::ConnectionRefused)
     }
 }
 
-impl<T> From<TrySendError<T>> for Failure {
-    fn from(error: TrySendError<T>) -> Self {
-        if error.message().is_some() {
-            return Self::Closed;
-        }
-        // These two promise that a stream was not processed (RFC 9113, section 8.7).
-        let http2 = root_cause(error.error())
-            .downcast_ref::<h2::Error>()
-            .filter(|cause| cause.is_remote());
-        match http2.map(|cause| (cause.is_go_away(), cause.reason())) {
-            Some((true, Some(h2::Reason::NO_ERROR))) => Self::Closed,
-            Some((false, Some(h2::Reason::REFUSED_STREAM))) => Self::Refused,
-            _ => Self::Broken(error.into_error()),
+impl From<Broken> for Failure {
+    /// Two errors promise that a stream was not processed (RFC 9113, section 8.7).
+    fn from(broken: Broken) -> Self {
+        match &broken {
+            Broken::Http2(error)
+                if error.is_remote()
+                    && error.is_go_away()
+                    && error.reason() == Some(h2::Reason::NO_ERROR) =>
+            {
+                Self::Closed
+            }
+            _ if broken.reset() == Some(h2::Reason::REFUSED_STREAM) => Self::Refused,
+            _ => Self::Broken(broken),
         }
     }
-}
-
-fn root_cause(error: &hyper::Error) -> &(dyn Error + 'static) {
-    let mut cause: &(dyn Error + 'static) = error;
-    while let Some(source) = cause.source() {
-        cause = source;
-    }
-    cause
 }

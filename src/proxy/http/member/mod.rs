@@ -7,18 +7,19 @@ mod http2;
 
 use std::fmt::Display;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use hyper::header::HeaderValue;
-use hyper::http::uri::Authority;
+use http::header::HeaderValue;
+use parking_lot::Mutex;
 
 use super::headers;
 use super::options::Options;
-use crate::net::{self, Address, Socket};
+use crate::net::tls::{Connector, Protocols};
+use crate::net::{Address, DialError, Dialer, Socket};
 use crate::process::backoff::Backoff;
-pub(super) use attempt::{Attempt, RingVersion};
+pub(super) use attempt::{Attempt, NoResponse, RingVersion};
 pub(super) use failure::Failure;
 
 /// A key with one replica is unserved for up to this long after its member is back.
@@ -27,9 +28,8 @@ const MAX_PROBE_INTERVAL: Duration = Duration::from_secs(1);
 /// What all members have in common.
 #[derive(Debug)]
 pub(super) struct Shared {
-    default_port: u16,
-    connect_timeout: Duration,
-    response_timeout: Duration,
+    dialer: Dialer,
+    max_streams: u32,
     pool_timeout: Duration,
     /// Includes requests to members that have since left the ring.
     in_flight: AtomicUsize,
@@ -38,7 +38,6 @@ pub(super) struct Shared {
 
 /// A member at one address. It lasts through ring changes, for as long as a ring or a request
 /// refers to it, and its connections close with it.
-#[derive(Debug)]
 pub(super) struct Member {
     pub name: String,
     /// The name, fit for a header or a metric.
@@ -46,7 +45,8 @@ pub(super) struct Member {
     pub requests: AtomicU64,
     pub failures: AtomicU64,
     in_flight: AtomicUsize,
-    is_ejected: AtomicBool,
+    /// Why it is ejected, as the rest of a sentence that starts with its name.
+    obstacle: Mutex<Option<String>>,
     address: Address,
     http1: http1::Pool,
     http2: http2::Pool,
@@ -54,11 +54,15 @@ pub(super) struct Member {
 }
 
 impl Shared {
-    pub(super) fn new(options: &Options) -> Arc<Self> {
+    pub(super) fn new(options: &Options, tls: Option<Connector>) -> Arc<Self> {
         Arc::new(Self {
-            default_port: options.http_default_port,
-            connect_timeout: options.http_connect_timeout,
-            response_timeout: options.http_response_timeout,
+            dialer: Dialer {
+                tls,
+                port: options.http_member_port,
+                default_port: options.http_default_port,
+                timeout: options.http_connect_timeout,
+            },
+            max_streams: options.http_max_streams,
             pool_timeout: options.http_pool_timeout,
             in_flight: AtomicUsize::new(0),
             health_changes: AtomicU64::new(0),
@@ -84,8 +88,8 @@ impl Member {
             requests: AtomicU64::new(0),
             failures: AtomicU64::new(0),
             in_flight: AtomicUsize::new(0),
-            is_ejected: AtomicBool::new(false),
-            address: Address::parse(address, shared.default_port)?,
+            obstacle: Mutex::default(),
+            address: shared.dialer.address(address)?,
             http1: http1::Pool::default(),
             http2: http2::Pool::default(),
             shared: shared.clone(),
@@ -96,9 +100,9 @@ impl Member {
         self.in_flight.load(Relaxed)
     }
 
-    /// Whether it has failed to take a connection, and no probe has got through since.
-    pub(super) fn is_ejected(&self) -> bool {
-        self.is_ejected.load(Relaxed)
+    /// If it has failed to take a connection, and no probe has got through since.
+    pub(super) fn obstacle(&self) -> Option<String> {
+        self.obstacle.lock().clone()
     }
 
     pub(super) fn note(&self, failure: &impl Display) {
@@ -111,31 +115,35 @@ impl Member {
         self.http2.close_spares();
     }
 
-    fn authority(&self) -> &Authority {
-        self.address.authority()
+    /// A new connection. A member that does not take it is ejected.
+    async fn dial(self: &Arc<Self>, protocols: Protocols) -> Result<Socket, Failure> {
+        let dialled = self
+            .shared
+            .dialer
+            .dial(&self.name, &self.address, protocols)
+            .await;
+        dialled
+            .inspect_err(|error| self.eject(error))
+            .map_err(Failure::Unreachable)
     }
 
-    /// A new connection. A member that does not take it is ejected.
-    async fn dial(self: &Arc<Self>) -> Result<Socket, Failure> {
-        let dialled = self.address.dial(self.shared.connect_timeout).await;
-        if let Err(error) = &dialled
-            && !net::is_local_shortage(error)
-            && self.set_ejected(true)
-        {
-            tracing::warn!(member = %self.name, address = %self.authority(), %error, "skipping a member until it answers a probe");
+    fn eject(self: &Arc<Self>, error: &DialError) {
+        let obstacle = match error {
+            DialError::Tls(_) => format!("cannot be reached: {error}"),
+            _ => "is not accepting connections".into(),
+        };
+        if !error.is_local() && self.set_obstacle(Some(obstacle)).is_none() {
+            tracing::warn!(member = %self.name, address = %self.address.authority(), %error, "skipping a member until it answers a probe");
             self.http1.close_idle(Duration::ZERO);
             tokio::spawn(probe(Arc::downgrade(self)));
         }
-        dialled.map_err(Failure::Unreachable)
     }
 
-    /// True if that is a change.
-    fn set_ejected(&self, is_ejected: bool) -> bool {
-        let has_changed = self.is_ejected.swap(is_ejected, Relaxed) != is_ejected;
-        self.shared
-            .health_changes
-            .fetch_add(has_changed.into(), Release);
-        has_changed
+    /// Gives the one before.
+    fn set_obstacle(&self, obstacle: Option<String>) -> Option<String> {
+        let before = std::mem::replace(&mut *self.obstacle.lock(), obstacle);
+        self.shared.health_changes.fetch_add(1, Release);
+        before
     }
 }
 
@@ -148,12 +156,13 @@ async fn probe(member: Weak<Member>) {
             return;
         };
         if member
-            .address
-            .dial(member.shared.connect_timeout)
+            .shared
+            .dialer
+            .dial(&member.name, &member.address, &[])
             .await
             .is_ok()
         {
-            member.set_ejected(false);
+            member.set_obstacle(None);
             return tracing::info!(member = %member.name, "a member answered a probe and gets traffic again");
         }
     }

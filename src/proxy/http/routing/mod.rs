@@ -13,7 +13,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::ArcSwapOption;
-use hyper::header::HeaderValue;
+use http::header::HeaderValue;
 use parking_lot::Mutex;
 
 use super::member::{Attempt, Member, Shared};
@@ -24,7 +24,6 @@ use choice::Chooser;
 pub(super) use choice::Route;
 use table::Table;
 
-#[derive(Debug)]
 pub(super) struct Router {
     policy: Policy,
     pub current: Current,

@@ -11,10 +11,9 @@ use crate::ring::MemberId;
 use crate::sidecar::current::Loaded;
 
 /// It never changes: a new ring, an ejection or a readmission makes a new one.
-#[derive(Debug)]
 pub(super) struct Table {
     pub ring: Arc<Loaded>,
-    pub version: RingVersion,
+    pub version: Arc<RingVersion>,
     /// The members that can serve, and are neither leaving nor unfilled: they take requests for keys not their own.
     pub weighted: Weighted,
     /// In the ring's order.
@@ -22,11 +21,10 @@ pub(super) struct Table {
     health_changes: u64,
 }
 
-#[derive(Debug)]
 struct Entry {
     member: Option<Arc<Member>>,
     /// Why it cannot serve, as the rest of a sentence that starts with its name.
-    obstacle: Option<&'static str>,
+    obstacle: Option<String>,
 }
 
 impl Table {
@@ -47,12 +45,10 @@ impl Table {
                         .and_then(|address| Member::new(&listed.name, address, shared)),
                 };
                 let obstacle = match &member {
-                    _ if !listed.is_up() => Some("is down"),
-                    None if listed.address.is_none() => Some("has no address"),
-                    None => Some("has an address that is not HOST:PORT"),
-                    Some(member) => member
-                        .is_ejected()
-                        .then_some("is not accepting connections"),
+                    _ if !listed.is_up() => Some("is down".into()),
+                    None if listed.address.is_none() => Some("has no address".into()),
+                    None => Some("has an address that is not HOST:PORT".into()),
+                    Some(member) => member.obstacle(),
                 };
                 Entry { member, obstacle }
             })
@@ -68,11 +64,11 @@ impl Table {
         let weighted =
             Weighted::new(on_duty.map(|(id, listed)| (id, listed.name.as_str(), listed.weight)));
         Self {
-            version: RingVersion {
+            version: Arc::new(RingVersion {
                 number: ring.number,
                 revision: ring.revision().into(),
                 epoch: ring.epoch().map(Into::into),
-            },
+            }),
             weighted,
             entries,
             health_changes,
@@ -117,7 +113,7 @@ impl Table {
                     Some(format!(
                         "{} {}; ",
                         self.ring.member(id).name,
-                        self.entries[usize::from(id)].obstacle?
+                        self.entries[usize::from(id)].obstacle.as_ref()?
                     ))
                 };
                 self.ring
