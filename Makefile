@@ -42,6 +42,7 @@ bench: tools
 	$(PYTHON_BIN)/python benches/planning.py $(TARGET)/release/hashring
 	$(PYTHON_BIN)/python benches/http_proxy.py $(TARGET)/release/hashring
 	$(PYTHON_BIN)/python benches/cache_proxy.py $(TARGET)/release/hashring
+	$(PYTHON_BIN)/python benches/memory.py $(TARGET)/release/hashring
 
 tools:
 	@tests/install-tools.sh

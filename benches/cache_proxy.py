@@ -1,7 +1,7 @@
 """The memcached and Redis proxies beside twemproxy.
 
-Each proxy has one thread and the same three servers. Clients run a closed loop of nine
-gets to each set, over 10,000 keys with 100-byte values. The proxies take turns: a figure
+Each proxy has one thread, a core to itself, and the same three servers. Clients run a
+closed loop of nine gets to each set, over 10,000 keys with 100-byte values. The proxies take turns: a figure
 is the median of a proxy's runs, and a ratio is the median over pairs of adjacent runs.
 """
 
@@ -16,14 +16,28 @@ from operator import attrgetter
 from pathlib import Path
 from statistics import median
 
-from harness import Lab, Process, free_port, machine, members, program, table
+from harness import (
+    Lab,
+    Process,
+    free_port,
+    machine,
+    keep_off_proxy_core,
+    members,
+    on_proxy_core,
+    program,
+    table,
+)
 
 SERVERS = 3
 # Connections, and how many requests each sends before it reads.
 LOADS = [(1, 1), (50, 1), (50, 16)]
 # A title, a field of Run, and how many decimals to show.
 FIGURES = [
-    ("CPU time per request in µs (target: a ratio of 0.8)", "cpu_microseconds", 2),
+    (
+        "CPU time per request in µs (target: a ratio of 0.8, or 0.35 at depth 16)",
+        "cpu_microseconds",
+        2,
+    ),
     ("p99 round trip in µs (target: a ratio of 1)", "p99_microseconds", 0),
     ("Requests per second", "per_second", 0),
 ]
@@ -79,7 +93,7 @@ def build_generator(folder: Path) -> Path:
 def start_server(lab: Lab, protocol: str) -> int:
     port = free_port()
     if protocol == "memcached":
-        flags = ["-l127.0.0.1", f"-p{port}", "-unobody", "-t1"]
+        flags = ["-l127.0.0.1", f"-p{port}", "-unobody", "-t1", "-m1024", "-I128m"]
         lab.start(program("memcached"), *flags, port=port)
     else:
         flags = ["--bind", "127.0.0.1", "--port", str(port), "--save", ""]
@@ -142,6 +156,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="fewer and shorter runs")
     options = parser.parse_args()
     rounds, seconds = (2, 0.5) if options.quick else (8, 1.5)
+    keep_off_proxy_core()
     print(f"## Cache proxies\n\n{machine()}. {rounds} pairs of {seconds} s runs.")
 
     results: dict[tuple[str, int, int], list[tuple[Run, Run]]] = {}
@@ -150,8 +165,9 @@ def main() -> None:
         with Lab(options.binary) as lab:
             generator = Generator(build_generator(lab.folder), protocol)
             servers = [start_server(lab, protocol) for _ in range(SERVERS)]
-            ours = start_hashring(lab, protocol, servers)
-            theirs = start_twemproxy(lab, protocol, servers)
+            with on_proxy_core():
+                ours = start_hashring(lab, protocol, servers)
+                theirs = start_twemproxy(lab, protocol, servers)
             # They place keys differently, so each stores its own.
             generator.fill(ours)
             generator.fill(theirs)

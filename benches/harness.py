@@ -9,12 +9,13 @@ import subprocess
 import tempfile
 import time
 import urllib.request
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Self, TypeVar
 
 PATIENCE_SECONDS = 30.0
+CORES = sorted(os.sched_getaffinity(0))
 
 T = TypeVar("T")
 
@@ -33,6 +34,22 @@ def wait_for(what: str, probe: Callable[[], T | None]) -> T:
     raise TimeoutError(f"waited for {what}") from cause
 
 
+def keep_off_proxy_core() -> None:
+    """Pins this process, and all that it starts, to the cores but the last."""
+    os.sched_setaffinity(0, CORES[:-1] or CORES)
+
+
+@contextmanager
+def on_proxy_core() -> Iterator[None]:
+    """What starts within has the last core."""
+    others = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, CORES[-1:])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, others)
+
+
 def free_port() -> int:
     """A loopback port that was free a moment ago."""
     with socket.create_server(("127.0.0.1", 0)) as listener:
@@ -47,8 +64,8 @@ def program(name: str) -> str:
     return path
 
 
-def get(url: str) -> bytes:
-    """The body of a GET, which goes through no HTTP proxy."""
+def get(url: str | urllib.request.Request) -> bytes:
+    """The body of a response, which goes through no HTTP proxy."""
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with opener.open(url, timeout=PATIENCE_SECONDS) as response:
         return bytes(response.read())
@@ -105,6 +122,9 @@ class Process:
     def peak_resident_mib(self) -> float:
         """The most resident memory so far, with that of its children."""
         return self._memory_mib("VmHWM")
+
+    def reset_peak(self) -> None:
+        Path(f"/proc/{self.pid}/clear_refs").write_text("5")
 
     def stop(self) -> None:
         self._child.terminate()

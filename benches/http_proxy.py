@@ -1,7 +1,7 @@
 """The HTTP proxy beside nginx and HAProxy: CPU, latency, memory and bounded loads.
 
-Each proxy has one worker, and hashes the same header over the same members. The peers
-run twice: adding the six headers that hashring adds, and bare, adding none.
+Each proxy has one worker and a core to itself, and hashes the same key over the same
+members. The peers have their plain configuration, which adds none of our six headers.
 """
 
 import argparse
@@ -9,15 +9,16 @@ import asyncio
 import http.client
 import json
 import math
-import os
+import re
 import random
 import socket
 import subprocess
 import threading
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from enum import Enum
 from pathlib import Path
 from statistics import median
 
@@ -26,8 +27,10 @@ from harness import (
     Lab,
     Process,
     free_port,
+    keep_off_proxy_core,
     machine,
     members,
+    on_proxy_core,
     program,
     table,
 )
@@ -35,24 +38,7 @@ from harness import (
 CONNECTIONS = 64
 BALANCE_FACTOR = 125
 MIB = 1 << 20
-CORES = sorted(os.sched_getaffinity(0))
 
-NGINX_HEADERS = """
-    proxy_set_header Via "1.1 nginx";
-    proxy_set_header Forwarded "for=$remote_addr;proto=http";
-    proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for;
-    proxy_set_header X-Forwarded-Proto http;
-    add_header X-Hashring-Member $upstream_addr;
-    add_header X-Hashring-Revision 1;
-"""
-HAPROXY_HEADERS = """
-    http-request add-header Via "1.1 haproxy"
-    http-request add-header Forwarded for=%[src];proto=http
-    option forwardfor
-    http-request set-header X-Forwarded-Proto http
-    http-response set-header X-Hashring-Member %s
-    http-response set-header X-Hashring-Revision 1
-"""
 WRK_SCRIPT = """
 local requests, turn = {}, 0
 function init(arguments)
@@ -72,6 +58,12 @@ end
 """
 
 
+class Kind(Enum):
+    HTTP = "HTTP/1.1"
+    TLS = "HTTP/1.1, with TLS to members"
+    GRPC = "gRPC"
+
+
 @dataclass(frozen=True)
 class Proxy:
     name: str
@@ -86,19 +78,8 @@ class Run:
     per_second: float
 
 
-@contextmanager
-def on_proxy_core() -> Iterator[None]:
-    """What starts within has the last core, which `main` keeps all else away from."""
-    others = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, CORES[-1:])
-    try:
-        yield
-    finally:
-        os.sched_setaffinity(0, others)
-
-
-def label(name: str, factor: int = 0, bare: bool = False) -> str:
-    return name + (f", factor {factor}" if factor else "") + (", bare" if bare else "")
+def label(name: str, factor: int) -> str:
+    return name + (f", factor {factor}" if factor else "")
 
 
 def run_nginx(lab: Lab, port: int, settings: str) -> Process:
@@ -107,7 +88,7 @@ def run_nginx(lab: Lab, port: int, settings: str) -> Process:
     config = lab.folder / f"nginx-{port}.conf"
     config.write_text(f"""
         daemon off; master_process off; pid {port}.pid;
-        events {{ worker_connections 2048; }}
+        events {{ worker_connections 4096; }}
         http {{ access_log off; keepalive_requests 1000000000; {scratch} {settings} }}
     """)
     return lab.start(
@@ -115,34 +96,44 @@ def run_nginx(lab: Lab, port: int, settings: str) -> Process:
     )
 
 
-def start_nginx(lab: Lab, ports: Sequence[int], bare: bool = False) -> Proxy:
+def start_nginx(lab: Lab, ports: Sequence[int], kind: Kind = Kind.HTTP) -> Proxy:
     port = free_port()
     servers = " ".join(f"server 127.0.0.1:{member};" for member in ports)
+    key, listen, forward = {
+        Kind.HTTP: ("$http_x_key", "", "proxy_pass http://ring"),
+        Kind.TLS: ("$http_x_key", "", "proxy_pass https://ring"),
+        Kind.GRPC: ("$arg_k", "http2", "grpc_pass grpc://ring"),
+    }[kind]
     settings = f"""
         upstream ring {{
-            hash $http_x_key consistent; {servers}
+            hash {key} consistent; {servers}
             keepalive 512; keepalive_requests 1000000000;
         }}
         server {{
-            listen 127.0.0.1:{port};
+            listen 127.0.0.1:{port} {listen};
             client_max_body_size 0; proxy_request_buffering off;
-            proxy_max_temp_file_size 0;
+            proxy_max_temp_file_size 0; proxy_ssl_protocols TLSv1.3;
             proxy_http_version 1.1; proxy_set_header Connection "";
-            {"" if bare else NGINX_HEADERS}
-            location / {{ proxy_pass http://ring; }}
+            location / {{ {forward}; }}
         }}
     """
     with on_proxy_core():
         process = run_nginx(lab, port, settings)
-    return Proxy(label("nginx", bare=bare), process, port)
+    return Proxy("nginx", process, port)
 
 
 def start_haproxy(
-    lab: Lab, ports: Sequence[int], factor: int = 0, bare: bool = False
+    lab: Lab, ports: Sequence[int], kind: Kind = Kind.HTTP, factor: int = 0
 ) -> Proxy:
     port = free_port()
+    key, listen, forward = {
+        Kind.HTTP: ("hdr(x-key)", "", ""),
+        Kind.TLS: ("hdr(x-key)", "", "ssl verify none"),
+        Kind.GRPC: ("url_param k", "proto h2", "proto h2"),
+    }[kind]
     servers = "\n".join(
-        f"server m{index} 127.0.0.1:{member}" for index, member in enumerate(ports)
+        f"server m{index} 127.0.0.1:{member} {forward}"
+        for index, member in enumerate(ports)
     )
     config = lab.folder / f"haproxy-{port}.cfg"
     config.write_text(f"""
@@ -151,29 +142,94 @@ def start_haproxy(
             maxconn 1024
         listen ring
             mode http
-            bind 127.0.0.1:{port}
+            bind 127.0.0.1:{port} {listen}
             timeout connect 2s
             timeout client 60s
             timeout server 60s
             http-reuse always
-            balance hdr(x-key)
+            default-server pool-purge-delay 1m
+            balance {key}
             hash-type consistent
             hash-balance-factor {factor}
-            {"" if bare else HAPROXY_HEADERS}
             {servers}
 """)
     with on_proxy_core():
         process = lab.start(program("haproxy"), "-db", "-f", config, port=port)
-    return Proxy(label("HAProxy", factor, bare), process, port)
+    return Proxy(label("HAProxy", factor), process, port)
 
 
-def start_hashring(lab: Lab, ports: Sequence[int], factor: int = 0) -> Proxy:
+def start_hashring(
+    lab: Lab, ports: Sequence[int], kind: Kind = Kind.HTTP, factor: int = 0
+) -> Proxy:
     ring = lab.build_ring({"members": members(ports)})
-    flags = ["--threads=1", "--http-listen=127.0.0.1:0", "--http-key=header:x-key"]
+    key = "query:k" if kind == Kind.GRPC else "header:x-key"
+    flags = ["--threads=1", "--http-listen=127.0.0.1:0", f"--http-key={key}"]
+    # As long as the peers keep theirs, so that no run begins with handshakes.
+    flags += ["--http-pool-timeout=1m"]
     flags += [f"--balance-factor={factor}"] if factor else []
+    if kind == Kind.TLS:
+        flags += ["--member-tls", f"--member-ca-file={lab.folder}/member.crt"]
     with on_proxy_core():
         process = lab.start_sidecar(ring, *flags)
     return Proxy(label("hashring", factor), process, process.port("http"))
+
+
+def start_members(lab: Lab, kind: Kind) -> list[int]:
+    ports = [free_port() for _ in range(4)]
+    if kind == Kind.GRPC:
+        # Unlike nginx, it reads a request to its end before it answers, as gRPC does.
+        (lab.folder / "call.grpc").write_bytes(b"\0\0\0\0\x5f" + bytes(95))
+        (lab.folder / "types").write_text("application/grpc grpc\n")
+        flags = ["--no-tls", "-a127.0.0.1", f"-d{lab.folder}", "--no-content-length"]
+        flags += [f"--mime-types-file={lab.folder}/types", "--trailer=grpc-status: 0"]
+        for port in ports:
+            lab.start(program("nghttpd"), *flags, str(port), port=port)
+        return ports
+    mode = "ssl" if kind == Kind.TLS else ""
+    settings = "ssl_protocols TLSv1.3; ssl_certificate member.crt; ssl_certificate_key member.key;"
+    request = """req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=member
+        -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE
+        -keyout member.key -out member.crt"""
+    subprocess.run(
+        [program("openssl"), *request.split()],
+        cwd=lab.folder,
+        check=True,
+        capture_output=True,
+    )
+    listen = " ".join(f"listen 127.0.0.1:{port} {mode};" for port in ports)
+    run_nginx(
+        lab, ports[-1], f"server {{ {listen} {settings} return 200 {'x' * 100}; }}"
+    )
+    return ports
+
+
+def load_grpc(lab: Lab, proxy: Proxy, keys: Sequence[str], seconds: int) -> Run:
+    """Unary calls, on channels of eight streams."""
+    uris, message, log = (lab.folder / name for name in ("uris", "message", "calls"))
+    uris.write_text("".join(f"http://127.0.0.1:{proxy.port}/call.grpc?k={key}\n" for key in keys))
+    message.write_bytes(b"\0\0\0\0\x14" + bytes(20))
+    log.unlink(missing_ok=True)
+    flags = [
+        f"-c{CONNECTIONS // 8}",
+        "-m8",
+        f"-D{seconds}",
+        f"-i{uris}",
+        f"-d{message}",
+    ]
+    flags += ["-Hcontent-type: application/grpc", "-Hte: trailers", f"--log-file={log}"]
+    before = proxy.process.cpu_seconds()
+    output = subprocess.check_output([program("h2load"), *flags], text=True)
+    cpu = proxy.process.cpu_seconds() - before
+    # The proxy's own errors have no body.
+    counts = re.search(r"(\d+) succeeded, 0 failed.*\((\d+)\) data", output, re.DOTALL)
+    if not counts or not 0 < 100 * int(counts[1]) <= int(counts[2]):
+        raise SystemExit(f"{proxy.name}: {output}")
+    times = sorted(int(line.split()[2]) for line in log.read_text().splitlines())
+    return Run(
+        cpu * 1e6 / len(times),
+        times[len(times) * 99 // 100] / 1e3,
+        len(times) / seconds,
+    )
 
 
 def load(lab: Lab, proxy: Proxy, keys: Sequence[str], seconds: int) -> Run:
@@ -191,33 +247,32 @@ def load(lab: Lab, proxy: Proxy, keys: Sequence[str], seconds: int) -> Run:
     return Run(cpu * 1e6 / requests, p99 / 1e3, requests * 1e6 / microseconds)
 
 
-def small_requests(lab: Lab, rounds: int, seconds: int) -> str:
-    ports = [free_port() for _ in range(4)]
-    listen = " ".join(f"listen 127.0.0.1:{port};" for port in ports)
-    run_nginx(lab, ports[-1], f"server {{ {listen} return 200 {'x' * 100}; }}")
-    peers = [start_nginx(lab, ports), start_haproxy(lab, ports)]
-    bare = [start_nginx(lab, ports, bare=True), start_haproxy(lab, ports, bare=True)]
+def small_requests(lab: Lab, kind: Kind, rounds: int, seconds: int) -> str:
+    ports = start_members(lab, kind)
+    peers = [start_nginx(lab, ports, kind), start_haproxy(lab, ports, kind)]
+    factors = (0, BALANCE_FACTOR) if kind == Kind.HTTP else (0,)
     proxies = [
-        start_hashring(lab, ports),
-        start_hashring(lab, ports, BALANCE_FACTOR),
+        *(start_hashring(lab, ports, kind, factor) for factor in factors),
         *peers,
-        *bare,
     ]
+    measure = load_grpc if kind == Kind.GRPC else load
     keys = [f"user:{number}" for number in range(10_000)]
 
     runs: dict[Proxy, list[Run]] = {proxy: [] for proxy in proxies}
+    for proxy in proxies:
+        measure(lab, proxy, keys, 1)
     for turn in range(rounds):
         for proxy in reversed(proxies) if turn % 2 else proxies:
-            runs[proxy].append(load(lab, proxy, keys, seconds))
+            runs[proxy].append(measure(lab, proxy, keys, seconds))
 
     cpu = {proxy: [run.cpu_microseconds for run in runs[proxy]] for proxy in proxies}
     p99 = {
         proxy: median(run.p99_milliseconds for run in runs[proxy]) for proxy in proxies
     }
 
-    def cpu_ratio(proxy: Proxy, rivals: Sequence[Proxy]) -> str:
+    def cpu_ratio(proxy: Proxy) -> str:
         """Taken within each round, so that a drift in the machine's speed cancels."""
-        best = min((cpu[rival] for rival in rivals), key=median)
+        best = min((cpu[rival] for rival in peers), key=median)
         ratios = [own / rival for own, rival in zip(cpu[proxy], best, strict=True)]
         return f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
 
@@ -225,8 +280,7 @@ def small_requests(lab: Lab, rounds: int, seconds: int) -> str:
         return [
             proxy.name,
             f"{median(cpu[proxy]):.1f}",
-            cpu_ratio(proxy, peers),
-            cpu_ratio(proxy, bare),
+            cpu_ratio(proxy),
             f"{p99[proxy]:.2f}",
             f"{p99[proxy] / min(p99[peer] for peer in peers):.2f}",
             f"{median(run.per_second for run in runs[proxy]):,.0f}",
@@ -237,14 +291,13 @@ def small_requests(lab: Lab, rounds: int, seconds: int) -> str:
         "Proxy",
         "CPU µs/request",
         "× better peer",
-        "× better bare peer",
         "p99 ms",
         "× better peer",
         "Requests/s",
         "Peak MiB",
     ]
     return (
-        f"100-byte responses from {len(ports)} members, {CONNECTIONS} connections; "
+        f"{kind.value}: 100-byte responses from {len(ports)} members, {CONNECTIONS} at once; "
         f"medians of {rounds} alternating runs of {seconds} s.\n\n"
         + table(headings, map(row, proxies))
     )
@@ -365,7 +418,7 @@ def skewed_keys(lab: Lab, seconds: int) -> str:
     for factor in (0, BALANCE_FACTOR):
         for start in (start_hashring, start_haproxy):
             fleet = SlowMembers(lab)
-            proxy = start(lab, fleet.ports, factor)
+            proxy = start(lab, fleet.ports, factor=factor)
             asyncio.run(fleet.during(lab, proxy, keys, seconds))
             by_member = sum(fleet.served.values(), Counter[int]())
             together = sum(max(counts.values()) for counts in fleet.served.values())
@@ -400,11 +453,12 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="fewer and shorter runs")
     arguments = parser.parse_args()
     rounds, seconds, mebibytes = (2, 1, 128) if arguments.quick else (11, 2, 1024)
-    os.sched_setaffinity(0, CORES[:-1] or CORES)
+    keep_off_proxy_core()
 
     print(f"## HTTP proxy\n\n{machine()}\n", flush=True)
-    with Lab(arguments.binary) as lab:
-        print(small_requests(lab, rounds, seconds), end="\n\n", flush=True)
+    for kind in Kind:
+        with Lab(arguments.binary) as lab:
+            print(small_requests(lab, kind, rounds, seconds), end="\n\n", flush=True)
     with Lab(arguments.binary) as lab:
         print(large_bodies(lab, mebibytes), end="\n\n", flush=True)
     with Lab(arguments.binary) as lab:
