@@ -56,7 +56,7 @@ const MEMCACHED_COMMANDS: &str = "
     mg K v; mg K v f s k ON; mg K q v k; mg K q; mg K N1000 v; mg K T1000 s; mg azE= b k v; mn
     ms K D; ms K D q FN; ms K D ME k; ms K D MA q; ms K D C99999999 q; ms azE= D b; ms K D MZ; ms K D q q
     md K; md K q ON; md S I; ms S D; mg S v; set C 0 0 D; delete C; ma C; ma C v N0 JN; ma C q MD DN
-    mg K zz; mg ! b; ms ! D b
+    mg K zz; mg a!zE= b v; mg ! b; ms ! D b
     bogus; get; incr K x; incr K noreply; touch K x; gat x K; delete K 5; mg";
 
 fn choose<'a>(random: &mut Rng, templates: &'a str) -> Vec<&'a str> {
@@ -317,14 +317,16 @@ fn mutated_redis_commands_get_the_servers_reply_or_a_documented_refusal() {
     compare_contents(&fleet, 2, &plain, names);
 }
 
-/// All that a new connection is sent in reply.
+/// All that a new connection is sent in reply, but for CAS tokens, which each server numbers itself.
 fn transcript(mut client: Client, request: &str) -> String {
     client.send(request);
     client
         .socket()
         .shutdown(Shutdown::Write)
         .expect("it is open");
-    String::from_utf8_lossy(&client.rest()).into_owned()
+    let reply = String::from_utf8_lossy(&client.rest()).into_owned();
+    let rest = (reply.split(" c").skip(1)).map(|it| it.trim_start_matches(char::is_numeric));
+    Vec::from_iter(reply.split(" c").take(1).chain(rest)).join(" c")
 }
 
 #[test]
@@ -337,6 +339,22 @@ fn mutated_memcached_commands_get_the_servers_reply_and_no_value_is_run() {
         words.retain(|word| !["", "noreply"].contains(&&word[..]));
         mutate(&mut random, &mut words);
         let key = words.get(1).map_or("k0", String::as_str);
+        let expiry = match &words[0][..] {
+            "gat" => words.get(1),
+            "touch" => words.get(2),
+            _ => words.get(3),
+        };
+        // It could run out on one server's clock before it is cleared below.
+        if expiry.is_some_and(|it| matches!(it.parse(), Ok(1..=4))) {
+            continue;
+        }
+        // With a size that ends at one of its line ends, the rest of a value is rightly commands.
+        let size = words.get(if words[0] == "ms" { 2 } else { 4 });
+        let end = size.and_then(|it| usize::try_from(it.parse::<i64>().ok()?).ok());
+        let data = match end.and_then(|end| data.get(..end + 2)) {
+            Some(value) if value.ends_with("\r\n") => value,
+            _ => &data,
+        };
         let request = format!("{}\r\n{data}", words.join(" "));
         let got = transcript(fleet.client(), &request);
         if ["ERROR", "CLIENT_ERROR"]
@@ -351,8 +369,14 @@ fn mutated_memcached_commands_get_the_servers_reply_and_no_value_is_run() {
                 it.parse::<i128>()
                     .is_ok_and(|it| i32::try_from(it).is_err())
             });
+            // Only a server judges the flags of `ms`, and none is sent a value of the wrong size.
+            let has_two_faults = words[0] == "ms"
+                && end != Some(data.len() - 2)
+                && got == "CLIENT_ERROR bad data chunk\r\n"
+                && expected.starts_with("CLIENT_ERROR");
             assert!(
-                got.lines().count() == 1 && (expected.starts_with(&got) || may_wrap),
+                got.lines().count() == 1
+                    && (expected.starts_with(&got) || may_wrap || has_two_faults),
                 "{request:?}: {got:?}, not {expected:?}"
             );
             rejected += 1;
@@ -365,6 +389,15 @@ fn mutated_memcached_commands_get_the_servers_reply_and_no_value_is_run() {
             got == expected || is_early,
             "{request:?}: {got:?}, not {expected:?}"
         );
+        // The proxy has dropped the old value, without knowing whether the server takes the flags.
+        if is_early && words.len() > 3 {
+            let encoding = if words.contains(&"b".into()) {
+                " b"
+            } else {
+                ""
+            };
+            transcript(plain.client(), &format!("md {key}{encoding}\r\n"));
+        }
         // No expiry may be left to run out in the middle of the test.
         for client in [fleet.client(), plain.client()] {
             transcript(client, &format!("touch {key} 0\r\n"));

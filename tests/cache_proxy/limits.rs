@@ -1,6 +1,7 @@
 //! Large, odd and hostile input.
 
-use crate::client::{Protocol, resp};
+use crate::client::Protocol::{self, Memcached};
+use crate::client::resp;
 use crate::fleet::{Fleet, Server};
 use crate::support::process::{hashring, try_run};
 use crate::support::wait_until;
@@ -73,6 +74,19 @@ fn a_declared_size_past_the_limit_is_refused_before_its_data(protocol: Protocol)
     );
     assert_eq!(reply, protocol.error(error));
     assert_eq!(fleet.errors("invalid"), 1.0);
+}
+
+#[test]
+fn an_oversized_meta_set_drops_the_old_value_as_a_server_does() {
+    let fleet = Fleet::start(Memcached, 1, 1, &["--memcached-max-size=1KiB"]);
+    let mut client = fleet.client();
+    client.set("k1", "old");
+    let request = format!("ms azE= 2000 b\r\n{}\r\n", "v".repeat(2000));
+    assert_eq!(
+        client.call(request),
+        Memcached.error("object too large for cache")
+    );
+    assert_eq!(client.ask("mg k1"), "EN\r\n");
 }
 
 fn a_reply_past_the_limit_fails_only_its_own_request(protocol: Protocol) {

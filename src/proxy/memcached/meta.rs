@@ -1,11 +1,9 @@
 //! The meta commands. Their flags pass through untouched, so that a server's newer ones work.
 
-use std::borrow::Cow;
-
 use base64::Engine;
 use base64::engine::{GeneralPurpose, GeneralPurposeConfig};
 
-use super::parse::{flags, reopen};
+use super::parse::{Words, flags, reopen};
 use super::reply::Reply;
 use super::scan::{SENTINEL, SENTINEL_REPLY};
 use super::{Message, Request, message};
@@ -21,11 +19,8 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
 pub(super) fn plan(words: &[&[u8]], data: &[u8], router: Router) -> Request {
     let has = |letters: &[u8]| flags(words).iter().any(|flag| letters.contains(&flag[0]));
     // An item has one owner, whichever way its key is spelled.
-    let key = match has(b"b").then(|| BASE64.decode(words[1])) {
-        None => Cow::Borrowed(words[1]),
-        Some(Ok(decoded)) => Cow::Owned(decoded),
-        Some(Err(_)) => return Request::invalid(Reply::Line("CLIENT_ERROR error decoding key")),
-    };
+    let decoded = has(b"b").then(|| decode(words[1])).flatten();
+    let key = decoded.as_deref().unwrap_or(words[1]);
     let access = match words[0] {
         b"mg" if has(b"NRT") => Access::Write,
         b"mg" | b"me" => Access::Read,
@@ -44,11 +39,24 @@ pub(super) fn plan(words: &[&[u8]], data: &[u8], router: Router) -> Request {
     };
     Request::at(
         router,
-        router.position(&key),
+        router.position(key),
         access,
         message,
         Reply::Meta { quiet, miss },
     )
+}
+
+/// The command that deletes what a `set` or an `ms` would store.
+pub(super) fn deletion<'a>(words: &[&'a [u8]]) -> Words<'a> {
+    let is_encoded = words[0] == b"ms" && flags(words).iter().any(|flag| flag[0] == b'b');
+    Words::from_slice(&[b"md", words[1], b"b"][..2 + usize::from(is_encoded)])
+}
+
+/// The server passes over what is not base64, and itself refuses a key that it cannot decode.
+fn decode(key: &[u8]) -> Option<Vec<u8>> {
+    let mut digits = key.to_vec();
+    digits.retain(|byte| byte.is_ascii_alphanumeric() || b"+/=".contains(byte));
+    BASE64.decode(digits).ok()
 }
 
 /// Each server numbers its own CAS tokens, so the others get the command without the comparison.
@@ -61,12 +69,7 @@ fn replay_compared(request: &Message, reply: &[u8]) -> Option<Message> {
     let has = |letter| flags.iter().any(|flag| flag[0] == letter);
     // With `I` the leader may have stored the value as stale, which cannot be asked for directly.
     if words[0] == b"ms" && has(b'I') {
-        let delete = [b"md", words[1], b"b"];
-        return Some(message(
-            &delete[..if has(b'b') { 3 } else { 2 }],
-            &[],
-            false,
-        ));
+        return Some(message(&deletion(&words), &[], false));
     }
     let mut kept = words[..words.len() - flags.len()].to_vec();
     kept.extend(flags.iter().filter(|flag| !b"Cq".contains(&flag[0])));

@@ -241,20 +241,11 @@ fn plan(command: Command, settings: &Settings, router: Router) -> Request {
         }
         Command::Meta { words, data } => meta::plan(&words, data, router),
         // As memcached does, drop the value that this one was meant to replace.
-        Command::Oversized { words } if words[0] == b"set" => {
-            let delete = message(&[b"delete", words[1]], &[], false);
-            let request = Request::at(
-                router,
-                router.position(words[1]),
-                Access::Write,
-                delete,
-                Reply::Line(TOO_LARGE),
-            );
-            Request {
-                refusal: Some("invalid"),
-                ..request
-            }
-        }
+        Command::Oversized { words } if matches!(words[0], b"set" | b"ms") => Request {
+            reply: Reply::Line(TOO_LARGE),
+            refusal: Some("invalid"),
+            ..meta::plan(&meta::deletion(&words), &[], router)
+        },
         Command::Oversized { .. } => Request::invalid(Reply::Line(TOO_LARGE)),
         Command::NoOp => Request::local(Reply::Line("MN")),
         Command::Version => Request::local(Reply::Line(VERSION)),

@@ -282,7 +282,8 @@ fn storage(words: &mut Words, required: usize) -> Checked {
 
 fn arithmetic(words: &mut Words) -> Checked {
     words.truncate(3);
-    unsigned(words[2])
+    // The server judges a number. It takes some negative ones, which wrap.
+    number(words[2])
         .map(|_| None)
         .ok_or("CLIENT_ERROR invalid numeric delta argument")
 }
