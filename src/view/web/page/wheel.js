@@ -86,7 +86,7 @@ const along = (radius, from, to) =>
     .join("");
 
 /** @type {(inner: number, outer: number, arc: Arc) => string} */
-const sector = (inner, outer, { start, end }) =>
+const outline = (inner, outer, { start, end }) =>
   `M${point(outer, start)}${along(outer, start, end)}L${point(inner, end)}${along(inner, end, start)}Z`;
 
 /**
@@ -110,7 +110,7 @@ function zoneBand(zone, index, sectors) {
     "g",
     { class: `band ${zoneClass(index)}` },
     svg("title", {}, `${name} holds ${percent(zone.holds)}`),
-    svg("path", { d: sector(ZONE_RADII.inner, ZONE_RADII.outer, arc) }),
+    svg("path", { d: outline(ZONE_RADII.inner, ZONE_RADII.outer, arc) }),
     svg("path", { id, class: "baseline", d: `M${point(radius, from)}${along(radius, from, to)}` }),
     room > 3 &&
       svg("text", {}, svg("textPath", { href: `#${id}`, startOffset: "50%" }, shortened(name, room))),
@@ -137,7 +137,7 @@ function memberArc(sector, located) {
     "g",
     { class: `member ${classes.join(" ")}` },
     svg("title", {}, `${member.name} (${stateName(member)}) ${shares}`),
-    svg("path", { d: sector(MEMBER_RADIUS, reach(member), { start: start + inset, end: end - inset }) }),
+    svg("path", { d: outline(MEMBER_RADIUS, reach(member), { start: start + inset, end: end - inset }) }),
     named && svg("text", { x, y, "text-anchor": anchor }, name),
     // A sliver of another colour is easy to miss, and some people cannot see it at all.
     !named && stateClass(member) !== "up" && svg("circle", { cx: x, cy: y, r: 3.5 }),
