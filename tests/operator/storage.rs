@@ -30,6 +30,15 @@ pub fn history(shop: &Namespace) -> Vec<Value> {
         .collect()
 }
 
+/// In one call, since a running operator may prune an entry after it was listed.
+fn delete_history(shop: &Namespace) {
+    let path = format!(
+        "/apis/apps/v1/namespaces/{}/controllerrevisions?labelSelector=hashring.dev/ring",
+        shop.name
+    );
+    shop.cluster.try_request("DELETE", &path, None).unwrap();
+}
+
 #[test]
 fn a_deleted_or_edited_config_map_is_restored_even_if_the_operator_was_down() {
     let cluster = Cluster::start();
@@ -70,12 +79,7 @@ fn a_deleted_or_edited_config_map_is_restored_even_if_the_operator_was_down() {
     ring.events("Restored");
 
     // A running operator is a third copy.
-    history(&shop).iter().for_each(|entry| {
-        shop.delete(
-            "ControllerRevision",
-            entry["metadata"]["name"].as_str().unwrap(),
-        )
-    });
+    delete_history(&shop);
     shop.delete("ConfigMap", "cache-ring");
     ring.when("the ring to be restored", |ring| ring.restores(&good));
     wait_until("the history to be written again", || {
@@ -83,12 +87,7 @@ fn a_deleted_or_edited_config_map_is_restored_even_if_the_operator_was_down() {
     });
 
     drop(operator);
-    history(&shop).iter().for_each(|entry| {
-        shop.delete(
-            "ControllerRevision",
-            entry["metadata"]["name"].as_str().unwrap(),
-        )
-    });
+    delete_history(&shop);
     shop.delete("ConfigMap", "cache-ring");
     let _operator = start(&cluster);
     assert_eq!(
