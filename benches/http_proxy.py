@@ -9,8 +9,8 @@ import asyncio
 import http.client
 import json
 import math
-import re
 import random
+import re
 import socket
 import subprocess
 import threading
@@ -206,7 +206,9 @@ def start_members(lab: Lab, kind: Kind) -> list[int]:
 def load_grpc(lab: Lab, proxy: Proxy, keys: Sequence[str], seconds: int) -> Run:
     """Unary calls, on channels of eight streams."""
     uris, message, log = (lab.folder / name for name in ("uris", "message", "calls"))
-    uris.write_text("".join(f"http://127.0.0.1:{proxy.port}/call.grpc?k={key}\n" for key in keys))
+    uris.write_text(
+        "".join(f"http://127.0.0.1:{proxy.port}/call.grpc?k={key}\n" for key in keys)
+    )
     message.write_bytes(b"\0\0\0\0\x14" + bytes(20))
     log.unlink(missing_ok=True)
     flags = [

@@ -198,7 +198,7 @@ impl Outbox {
         (self.queued() - self.sent) as usize
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
+    pub(crate) fn is_flushed(&self) -> bool {
         self.len() == 0 && !self.is_unflushed
     }
 
@@ -295,6 +295,6 @@ mod tests {
                 far.read_buf(&mut received).await.unwrap();
             }
         }
-        assert!(received == expected && outbox.is_empty());
+        assert!(received == expected && outbox.is_flushed());
     }
 }

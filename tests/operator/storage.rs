@@ -36,7 +36,8 @@ fn delete_history(shop: &Namespace) {
         "/apis/apps/v1/namespaces/{}/controllerrevisions?labelSelector=hashring.dev/ring",
         shop.name
     );
-    shop.cluster.try_request("DELETE", &path, None).unwrap();
+    let deleted = shop.cluster.try_request("DELETE", &path, None);
+    deleted.expect("the history is deleted");
 }
 
 #[test]

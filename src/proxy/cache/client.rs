@@ -82,7 +82,7 @@ impl<P: Protocol> Client<P> {
             Pause::Servers | Pause::Output => true,
             Pause::Ended => false,
         };
-        if expects_more || !self.pipeline.is_idle() || !self.outbox.is_empty() {
+        if expects_more || !self.pipeline.is_idle() || !self.outbox.is_flushed() {
             Poll::Pending
         } else {
             Poll::Ready(())

@@ -121,7 +121,7 @@ impl<P: Protocol> Link<P> {
     }
 
     pub(crate) fn has_unsent(&self) -> bool {
-        !self.outbox.is_empty()
+        !self.outbox.is_flushed()
     }
 
     pub(crate) fn is_idle(&self) -> bool {

@@ -123,10 +123,10 @@ impl<P: Protocol> Worker<P> {
             let Some(client) = self.clients.get_mut(index) else {
                 continue;
             };
-            if client.advance(&mut self.pool, self.draining).is_ready() {
-                if let Some(socket) = self.clients.remove(index).into_open_socket() {
-                    self.tasks.spawn(socket.close(b""));
-                }
+            if client.advance(&mut self.pool, self.draining).is_ready()
+                && let Some(socket) = self.clients.remove(index).into_open_socket()
+            {
+                self.tasks.spawn(socket.close(b""));
             }
         }
     }

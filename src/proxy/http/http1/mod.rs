@@ -291,7 +291,7 @@ impl Connection {
         self.keeps_alive
             && self.decoder == Decoder::Done
             && self.encoder == Encoder::Done
-            && self.outbox.is_empty()
+            && self.outbox.is_flushed()
     }
 
     /// Whether a member has neither closed it nor sent anything since its last response.
@@ -312,7 +312,7 @@ impl Connection {
     pub(super) async fn close(mut self, last: &[u8]) {
         drop(self.poll_flush(&mut Context::from_waker(Waker::noop())));
         // Where the close is what ends a body, an orderly one would make it look complete.
-        if self.encoder == Encoder::UntilClose || !self.outbox.is_empty() {
+        if self.encoder == Encoder::UntilClose || !self.outbox.is_flushed() {
             return self.socket.abort();
         }
         self.socket.close(last).await;
