@@ -90,6 +90,14 @@ impl<'a> Namespace<'a> {
     }
 
     #[track_caller]
+    pub fn delete_labelled(&self, kind: &str, label: &str) {
+        let all = collection_path(kind, &self.name);
+        let path = format!("{all}?labelSelector={label}");
+        let deleted = self.cluster.try_request("DELETE", &path, None);
+        deleted.expect("the objects are deleted");
+    }
+
+    #[track_caller]
     pub fn scale(&self, kind: &str, name: &str, replicas: usize) {
         self.patch(kind, name, json!({"spec": {"replicas": replicas}}));
     }

@@ -32,12 +32,7 @@ pub fn history(shop: &Namespace) -> Vec<Value> {
 
 /// In one call, since a running operator may prune an entry after it was listed.
 fn delete_history(shop: &Namespace) {
-    let path = format!(
-        "/apis/apps/v1/namespaces/{}/controllerrevisions?labelSelector=hashring.dev/ring",
-        shop.name
-    );
-    let deleted = shop.cluster.try_request("DELETE", &path, None);
-    deleted.expect("the history is deleted");
+    shop.delete_labelled("ControllerRevision", "hashring.dev/ring");
 }
 
 #[test]
