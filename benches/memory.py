@@ -196,7 +196,7 @@ def http(lab: Lab, limit: int) -> Iterator[Row]:
     (lab.folder / "large").write_bytes(bytes(8 * MIB))
     (lab.folder / "small").write_bytes(bytes(100))
     port = free_port()
-    run_nginx(lab, port, f"server {{ listen 127.0.0.1:{port}; root .; }}")
+    run_nginx(lab, port, f"server {{ listen 127.0.0.1:{port} backlog=4096; root .; }}")
     sidecar = start(
         lab,
         {"members": members([port])},

@@ -60,8 +60,14 @@ impl Inbox {
             return Poll::Pending;
         }
         if self.bytes.len() <= LARGE {
+            // What is read is held until a peer takes it, so while memory is tight that is little.
+            let largest = if memory::fits(Use::Ahead, 0) {
+                LARGEST_READ
+            } else {
+                LARGEST_KEPT
+            };
             self.bytes
-                .reserve((2 * self.last_read).clamp(SMALLEST_READ, LARGEST_READ));
+                .reserve((2 * self.last_read).clamp(SMALLEST_READ, largest));
             self.size = self.size.max(self.bytes.capacity());
         }
         self.last_read = ready!(pin!(socket.read_buf(&mut self.bytes)).poll(context))?;
@@ -102,20 +108,22 @@ impl Inbox {
         !self.ahead.is_empty()
     }
 
-    pub(crate) fn waits_for_memory(&self) -> bool {
-        self.memory.is_waiting()
+    pub(crate) fn memory_wait(&self) -> &memory::Wait {
+        &self.memory
     }
 
-    /// Makes room for the message that `bytes` starts with, which has at least `total` bytes.
+    /// Makes room for the message that `bytes` starts with, which has at least `total` bytes. A
+    /// large one begins only while there is memory for its `purpose`.
     pub(crate) fn poll_reserve(
         &mut self,
         context: &mut Context<'_>,
         total: usize,
+        purpose: Use,
     ) -> Poll<Result<(), Exhausted>> {
         let bytes = &mut self.bytes;
         let total = total.max(bytes.len() + 1);
         if total <= LARGE || bytes.capacity() >= total {
-            self.memory = memory::Wait::default();
+            self.memory.stop();
             // The start of a small message must not keep a large one's block alive.
             if self.size > 4 * total.max(LARGE) {
                 *bytes = BytesMut::from(&bytes[..]);
@@ -132,16 +140,18 @@ impl Inbox {
         } else {
             0
         };
+        let has_begun = bytes.len() > 2 * LARGE;
         let mut grow = || {
             let mut block = Vec::from(std::mem::take(bytes));
             block.reserve_exact(size - block.len());
             *bytes = Bytes::from(block).into();
             bytes.capacity()
         };
-        self.size = ready!(
-            self.memory
-                .poll(context, size, || memory::allocate(size - reused, &mut grow))
-        )?;
+        let attempt = || {
+            (has_begun || memory::fits(purpose, 0))
+                .then(|| memory::allocate(size - reused, &mut grow))?
+        };
+        self.size = ready!(self.memory.poll(context, size, attempt))?;
         Poll::Ready(Ok(()))
     }
 

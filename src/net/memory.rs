@@ -2,8 +2,8 @@
 //!
 //! What is in use is read from the allocator, so nothing goes uncounted. As it grows:
 //!
-//! 1. Nothing more is taken [`Ahead`](Use::Ahead) of need.
-//! 2. Large messages wait, and are then refused.
+//! 1. Nothing more is taken [`Ahead`](Use::Ahead) of need, and new large requests wait.
+//! 2. So do large replies. Whatever waits too long is refused.
 //! 3. So do new clients and requests.
 //! 4. No socket is read.
 //!
@@ -48,7 +48,7 @@ static LAST_WAIT: Mutex<Option<Instant>> = Mutex::new(None);
 
 #[derive(Clone, Copy)]
 pub(crate) enum Use {
-    /// What a client could do without: deep pipelines, and requests that it cannot yet start.
+    /// More work: deep pipelines, and large requests. It must leave room for the replies that end it.
     Ahead,
     /// One large message.
     Message,
@@ -162,11 +162,25 @@ pub(crate) struct Exhausted;
 
 /// One connection's wait for memory. Shortages are rare, so it polls.
 #[derive(Debug, Default)]
-pub(crate) struct Wait(Option<(Instant, Pin<Box<Sleep>>)>);
+pub(crate) struct Wait {
+    current: Option<(Instant, Pin<Box<Sleep>>)>,
+    earlier: Duration,
+}
 
 impl Wait {
     pub(crate) fn is_waiting(&self) -> bool {
-        self.0.is_some()
+        self.current.is_some()
+    }
+
+    /// How long it has ever waited.
+    pub(crate) fn total(&self) -> Duration {
+        (self.current.as_ref()).map_or(self.earlier, |(since, _)| self.earlier + since.elapsed())
+    }
+
+    pub(super) fn stop(&mut self) {
+        if let Some((since, _)) = self.current.take() {
+            self.earlier += since.elapsed();
+        }
     }
 
     /// Repeats an attempt to find room for a message of `bytes`, while there is hope.
@@ -181,16 +195,16 @@ impl Wait {
                 BUDGET
                     .get()
                     .is_some_and(|budget| bytes > ceiling(budget, Use::Message).1)
-                    || (self.0.as_ref()).is_some_and(|(since, _)| since.elapsed() > LONGEST_WAIT)
+                    || self.total() > self.earlier + LONGEST_WAIT
             };
             let outcome = attempt().ok_or(Exhausted);
             if outcome.is_ok() || is_hopeless() {
-                self.0 = None;
+                self.stop();
                 return Poll::Ready(outcome);
             }
             note_shortage();
             let (_, timer) =
-                (self.0).get_or_insert_with(|| (Instant::now(), Box::pin(sleep(RETRY))));
+                (self.current).get_or_insert_with(|| (Instant::now(), Box::pin(sleep(RETRY))));
             ready!(timer.as_mut().poll(context));
             timer.as_mut().reset(Instant::now() + RETRY);
         }

@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::net::TcpStream;
+use std::time::Duration;
 
 use crate::client::Protocol::{self, Memcached, Redis};
 use crate::client::{Client, resp};
@@ -14,6 +15,7 @@ crate::for_both_protocols!(
     a_value_that_cannot_fit_is_refused_and_the_connection_goes_on,
     clients_that_do_not_read_are_closed_so_that_one_that_does_is_served,
     a_client_that_stops_in_a_value_gives_its_memory_up,
+    replies_that_find_no_memory_do_not_take_turns_to_hold_up_a_small_one,
     a_pipeline_written_before_any_of_it_is_read_is_answered,
     past_the_budget_such_a_pipeline_gets_errors_in_place_and_runs_nothing_twice,
     clients_past_the_limit_on_files_are_told_so_and_the_rest_is_served,
@@ -86,6 +88,31 @@ fn a_client_that_stops_in_a_value_gives_its_memory_up(protocol: Protocol) {
     wait_until("its reservation", || mebibytes_used(&fleet) > 10.0);
     assert_eq!(fleet.client().set("b", &value), protocol.stored());
     assert_eq!(stopped.rest(), b"");
+}
+
+/// If each had a wait of its own, the small one would be minutes late.
+fn replies_that_find_no_memory_do_not_take_turns_to_hold_up_a_small_one(protocol: Protocol) {
+    let fleet = Fleet::start(protocol, 1, 1, &[SMALLEST]);
+    let (mut slow, mut small, value) = (fleet.client(), fleet.client(), "x".repeat(8 << 20));
+    small.set("large", &value);
+    small.set("small", "1");
+    slow.send(&protocol.set("slow", &value)[..1 << 20]);
+    std::thread::scope(|scope| {
+        let asking = scope.spawn(|| {
+            wait_until("its reservation", || mebibytes_used(&fleet) > 8.0);
+            let mut large: Vec<_> = (0..100).map(|_| fleet.client()).collect();
+            large
+                .iter_mut()
+                .for_each(|it| it.send(protocol.get("large")));
+            wait_until("their requests", || fleet.metric("requests_total") >= 102.0);
+            assert_eq!(small.get("small"), protocol.hit("small", "1"));
+            assert!(large.iter_mut().any(|it| is_out_of_memory(&it.reply())));
+        });
+        // It keeps its memory for as long as it does not stand still.
+        while !asking.is_finished() && slow.socket().write_all(b"x").is_ok() {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    });
 }
 
 /// The replies to 5,000 rounds of a count, a write of 10 KB and a read of it.

@@ -6,6 +6,7 @@ use super::link::Completion;
 use super::pipeline::{Pause, Pipeline};
 use super::pool::Pool;
 use super::protocol::{OUT_OF_MEMORY, Protocol};
+use crate::net::memory::Use;
 use crate::net::{Inbox, Outbox, Socket, Stall, Stalled};
 
 /// A client that writes and hangs up still has its writes carried out, but one that leaves a backlog
@@ -113,7 +114,7 @@ impl<P: Protocol> Client<P> {
         }
         match self
             .inbox
-            .poll_reserve(context, self.pipeline.expected_bytes())
+            .poll_reserve(context, self.pipeline.expected_bytes(), Use::Ahead)
         {
             Poll::Pending => return false,
             Poll::Ready(Ok(())) => {}
@@ -152,7 +153,7 @@ impl<P: Protocol> Client<P> {
     }
 
     fn watch_input(&mut self, pause: Pause) -> Result<(), Stalled> {
-        let is_held_up = self.inbox.waits_for_memory()
+        let is_held_up = self.inbox.memory_wait().is_waiting()
             || self.socket.as_ref().is_none_or(Socket::waits_for_memory);
         if pause != Pause::Input || self.inbox.bytes.is_empty() || is_held_up {
             self.stall.note_progress();

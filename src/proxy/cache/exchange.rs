@@ -79,7 +79,7 @@ impl<S> Exchange<S> {
     pub(crate) fn start(&mut self, enqueue: &mut impl Enqueue<S>) {
         match self.access {
             Access::Read | Access::LeaderFirst(_) => self.ask_leader(enqueue),
-            Access::Write => (0..self.route.writers).for_each(|slot| self.ask(slot, enqueue)),
+            Access::Write => self.ask_writers(0, enqueue),
         }
         self.decide();
     }
@@ -111,6 +111,13 @@ impl<S> Exchange<S> {
         }
     }
 
+    /// The message is then let go, so that its memory is free once it is sent. Its reply may be
+    /// behind one that needs that memory.
+    fn ask_writers(&mut self, first: u8, enqueue: &mut impl Enqueue<S>) {
+        (first..self.route.writers).for_each(|slot| self.ask(slot, enqueue));
+        (self.message.bytes, self.message.value) = Default::default();
+    }
+
     fn ask(&mut self, slot: u8, enqueue: &mut impl Enqueue<S>) {
         match enqueue(slot, self.route.member(slot), &self.message) {
             Ok(()) => self.awaited += 1,
@@ -129,7 +136,7 @@ impl<S> Exchange<S> {
             {
                 Some(message) => {
                     (self.access, self.message) = (Access::Write, message);
-                    (slot + 1..self.route.writers).for_each(|follower| self.ask(follower, enqueue));
+                    self.ask_writers(slot + 1, enqueue);
                 }
                 // Nothing changed, so there is nothing to acknowledge.
                 None => self.access = Access::Read,

@@ -18,6 +18,7 @@ use super::exchange::Answer;
 use super::failure::Failure;
 use super::framing::{Message, OutOfStep, Scanner, Status};
 use super::protocol::{Protocol, Proxy};
+use crate::net::memory::Use;
 use crate::net::{Inbox, Outbox, Socket};
 use crate::process::backoff::Backoff;
 
@@ -26,6 +27,9 @@ use crate::process::backoff::Backoff;
 const TIMEOUTS_BEFORE_REDIAL: u32 = 10;
 /// Every moment spent waiting to redial is one of missed writes, so the usual waits are cut.
 const REDIAL_SPEEDUP: u32 = 8;
+/// How long a call may be delayed in all by earlier replies that wait for memory. It is time enough to close
+/// the clients that do not read.
+const LONGEST_DELAY: Duration = Duration::from_millis(500);
 
 /// Whom a reply is for.
 #[derive(Clone, Copy, Debug)]
@@ -71,6 +75,8 @@ struct Call<S> {
     scanner: S,
     /// Where the message ends in the outgoing stream.
     end: u64,
+    /// How long the link had waited for memory before this call.
+    waited_before: Duration,
 }
 
 impl<P: Protocol> Link<P> {
@@ -116,6 +122,7 @@ impl<P: Protocol> Link<P> {
             ticket: Some(ticket),
             scanner: message.scanner,
             end: self.outbox.queued(),
+            waited_before: self.inbox.memory_wait().total(),
         });
         Ok(())
     }
@@ -182,12 +189,21 @@ impl<P: Protocol> Link<P> {
         let context = &mut Context::from_waker(&self.waker);
         if let (Some(call), None) = (self.calls.front(), &self.discarding) {
             let size = self.scanned.saturating_add(call.scanner.owed() as usize);
-            if ready!(self.inbox.poll_reserve(context, size)).is_err() {
-                self.discarding = Some(Failure::OutOfMemory);
-                self.inbox.bytes.advance(std::mem::take(&mut self.scanned));
+            let waited = self.inbox.memory_wait().total();
+            let is_in_the_way =
+                (self.calls.get(1)).is_some_and(|next| waited > next.waited_before + LONGEST_DELAY);
+            match self.inbox.poll_reserve(context, size, Use::Message) {
+                Poll::Ready(Ok(())) => {}
+                Poll::Pending if !is_in_the_way => return Poll::Pending,
+                _ => {
+                    self.discarding = Some(Failure::OutOfMemory);
+                    self.inbox.bytes.advance(std::mem::take(&mut self.scanned));
+                }
             }
         }
-        if self.discarding.is_some() && ready!(self.inbox.poll_reserve(context, 0)).is_err() {
+        if self.discarding.is_some()
+            && ready!(self.inbox.poll_reserve(context, 0, Use::Message)).is_err()
+        {
             return Poll::Ready(Err(std::io::ErrorKind::OutOfMemory.into()));
         }
         let read = ready!(self.inbox.poll_fill(socket, context))?;
@@ -198,7 +214,7 @@ impl<P: Protocol> Link<P> {
     }
 
     fn waits_for_memory(&self) -> bool {
-        self.inbox.waits_for_memory()
+        self.inbox.memory_wait().is_waiting()
             || matches!(&self.connection, Connection::Open(socket) if socket.waits_for_memory())
     }
 

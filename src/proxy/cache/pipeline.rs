@@ -324,8 +324,8 @@ impl<P: Protocol> Pipeline<P> {
                     exchange: index,
                     slot: 0,
                 };
-                exchange.start(&mut enqueuer(pool, view, dialect, ticket));
                 request_bytes += exchange.message_bytes();
+                exchange.start(&mut enqueuer(pool, view, dialect, ticket));
             }
         }
         self.request_bytes += request_bytes;
