@@ -1,5 +1,6 @@
 //! Where a member is. This is the only place that the proxies dial from.
 
+use std::fmt::Display;
 use std::io::{self, ErrorKind};
 use std::net::Ipv6Addr;
 use std::time::Duration;
@@ -128,6 +129,12 @@ impl Dialer {
 }
 
 impl DialError {
+    pub(crate) fn closed_after_handshake(cause: &dyn Display) -> Self {
+        Self::Tls(io::Error::other(format!(
+            "{cause}; does the member accept the sidecar's client certificate?"
+        )))
+    }
+
     /// Whether this process ran out of something, which says nothing about the member.
     pub(crate) fn is_local(&self) -> bool {
         matches!(self, Self::Connect(error) if matches!(error.raw_os_error(), Some(libc::ENFILE | libc::EMFILE))

@@ -8,7 +8,7 @@ use socket2::SockRef;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::either::Either;
 
 use super::files::{self, Counted};
@@ -46,7 +46,7 @@ pub(crate) struct Listener {
     tcp: TcpListener,
     /// `None` for the lookup API, which is served for as long as there are files.
     admission: Option<Admission>,
-    handshakes: JoinSet<Result<(Socket, IpAddr), String>>,
+    handshakes: JoinSet<Option<Result<(Socket, IpAddr), String>>>,
     backoff: Backoff,
     is_full: bool,
     last_warning: Option<Instant>,
@@ -74,13 +74,14 @@ impl Listener {
         loop {
             let accepted = tokio::select! {
                 accepted = self.tcp.accept() => accepted,
-                Some(Ok(handshake)) = self.handshakes.join_next() => match handshake {
-                    Ok(client) => return client,
-                    Err(cause) => {
-                        self.warn(&cause);
-                        continue;
+                Some(handshake) = self.handshakes.join_next() => {
+                    match handshake.ok().flatten() {
+                        Some(Ok(client)) => return client,
+                        Some(Err(cause)) => self.warn(&cause),
+                        None => {}
                     }
-                },
+                    continue;
+                }
             };
             match accepted {
                 Ok((stream, peer)) => {
@@ -121,11 +122,18 @@ impl Listener {
             return Some((Socket::new(Either::Left(stream), counted), ip));
         };
         self.handshakes.spawn(async move {
-            let handshake = timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await;
-            match handshake.unwrap_or_else(|elapsed| Err(elapsed.into())) {
-                Ok(stream) => Ok((Socket::new(stream, counted), ip)),
-                Err(error) => Err(format!("the TLS handshake with {ip} failed: {error}")),
-            }
+            let deadline = Instant::now() + HANDSHAKE_TIMEOUT;
+            // A probe that only connects has failed no handshake.
+            let Ok(Ok(1..)) = timeout_at(deadline, stream.peek(&mut [0])).await else {
+                return None;
+            };
+            let handshake = timeout_at(deadline, tls.accept(stream)).await;
+            Some(
+                match handshake.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+                    Ok(stream) => Ok((Socket::new(stream, counted), ip)),
+                    Err(error) => Err(format!("the TLS handshake with {ip} failed: {error}")),
+                },
+            )
         });
         None
     }

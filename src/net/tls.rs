@@ -1,6 +1,7 @@
 //! TLS to the members and from clients. The files are followed as they are renewed; connections
 //! that are open stay so.
 
+use std::fmt::Display;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,7 +12,7 @@ use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::WebPkiClientVerifier;
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::{AlertDescription, ClientConfig, RootCertStore, ServerConfig};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 use tokio_util::either::Either;
@@ -185,7 +186,7 @@ fn identity<T>(
         pem(chain, "certificate")?,
         pem(key, "unencrypted private key")?.remove(0),
     );
-    built.with_context(|| {
+    built.map_err(explain).with_context(|| {
         format!(
             "cannot use the certificate in {} with the key in {}",
             chain.display(),
@@ -239,7 +240,8 @@ impl Connector {
         let stream = connector
             .with_alpn(owned(protocols))
             .connect(name, tcp)
-            .await?;
+            .await
+            .map_err(explain)?;
         Ok(Either::Right(Box::new(stream.into())))
     }
 }
@@ -252,9 +254,56 @@ impl Acceptor {
     pub(super) async fn accept(&self, tcp: TcpStream) -> io::Result<Stream> {
         let mut config = ServerConfig::clone(&self.config.load());
         config.alpn_protocols = owned(self.protocols);
-        let stream = TlsAcceptor::from(Arc::new(config)).accept(tcp).await?;
+        let stream = TlsAcceptor::from(Arc::new(config))
+            .accept(tcp)
+            .await
+            .map_err(explain)?;
         Ok(Either::Right(Box::new(stream.into())))
     }
+}
+
+/// In words, where rustls gives the name of a type, or a text that changes with the clock.
+fn explain(error: impl Display) -> io::Error {
+    const CAUSES: [(&str, &str); 5] = [
+        (
+            "CaUsedAsEndEntity",
+            "the certificate is an authority's; a server or client needs one with CA:FALSE",
+        ),
+        (
+            "UnsupportedCertVersion",
+            "the certificate is of X.509 version 1; issue it with a subjectAltName",
+        ),
+        ("InvalidContentType", "the other side does not speak TLS"),
+        ("certificate expired", "the certificate has expired"),
+        (
+            "certificate not valid yet",
+            "the certificate is not valid yet",
+        ),
+    ];
+    let text = error.to_string();
+    let known = CAUSES.iter().find(|(sign, _)| text.contains(sign));
+    io::Error::other(known.map_or(text, |&(_, words)| words.into()))
+}
+
+/// Whether a member has refused the client certificate. In TLS 1.3 only the first read tells, and
+/// the member has then taken nothing that was written.
+pub(crate) fn is_refusal(error: &io::Error) -> bool {
+    use AlertDescription::*;
+    matches!(
+        error.get_ref().and_then(|cause| cause.downcast_ref()),
+        Some(rustls::Error::AlertReceived(
+            CertificateRequired
+                | BadCertificate
+                | UnknownCA
+                | CertificateExpired
+                | CertificateRevoked
+                | CertificateUnknown
+                | UnsupportedCertificate
+                | HandshakeFailure
+                | DecryptError
+                | AccessDenied
+        ))
+    )
 }
 
 fn owned(protocols: Protocols) -> Vec<Vec<u8>> {

@@ -247,11 +247,14 @@ fn a_member_that_closes_idle_connections_just_as_they_are_used_fails_no_request(
     client.reply().member();
 
     // What may not is kept off a connection that has been idle for as long as any server allows.
-    let since = Instant::now();
-    wait_until("a second to pass", || {
-        since.elapsed() > Duration::from_secs(1)
+    let _kept = [("POST /", 0), ("PUT /", 65 << 10)].map(|(line, size)| {
+        let since = Instant::now();
+        wait_until("a second to pass", || {
+            since.elapsed() > Duration::from_secs(1)
+        });
+        client.send(line, "k", &"x".repeat(size));
+        let member = answer_a_new_connection();
+        client.reply().member();
+        member
     });
-    client.send("POST /", "k", "");
-    answer_a_new_connection();
-    client.reply().member();
 }

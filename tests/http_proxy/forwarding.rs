@@ -262,11 +262,11 @@ fn a_target_is_relayed_byte_for_byte_and_escaped_only_for_http2() {
 fn a_426_keeps_the_protocol_that_it_asks_for() {
     let (reply, mut client, _rig) = relayed(
         GET,
-        "HTTP/1.1 426 Upgrade Required\r\nupgrade: websocket\r\ncontent-length: 0\r\n\r\n",
+        "HTTP/1.1 426 Upgrade Required\r\nupgrade: websocket\r\nupgrade: irc\r\ncontent-length: 0\r\n\r\n",
     );
     assert_eq!(
         (reply.status, reply.header("upgrade")),
-        (426, Some("websocket"))
+        (426, Some("websocket, irc"))
     );
     assert_eq!(
         client

@@ -8,6 +8,7 @@ use crate::real_peers::{curl, nginx_with};
 use crate::support::certificates::Certificates;
 use crate::support::eventually;
 use crate::support::process::{Process, run, try_run};
+use crate::support::tools::program;
 
 const TO_MEMBERS: &str = "--member-tls --member-ca-file=@ca.crt --member-cert-file=@client.crt --member-key-file=@client.key";
 
@@ -87,6 +88,71 @@ fn a_failed_handshake_says_why_and_nothing_falls_back() {
     assert_eq!(plain.requests(), [0]);
 }
 
+/// HAProxy refuses a client certificate in the handshake, where nginx answers with an error page.
+fn strict_member(certificates: &Certificates, port: &Port, name: &str) -> Process {
+    let read = |kind| std::fs::read_to_string(certificates.fill(&format!("@{name}.{kind}")));
+    let pem = read("crt").expect("a certificate") + &read("key").expect("a key");
+    let config = format!(
+        "global\nnbthread 1\nmaxconn 99\nfrontend member\nmode http\ntimeout client 9s\nhttp-request return status 200
+         bind {} ssl crt @member.pem ca-file @ca.crt verify required alpn h2,http/1.1 ssl-min-ver TLSv1.3\n",
+        port.address
+    );
+    for (file, text) in [
+        ("@member.pem", pem),
+        ("@member.cfg", certificates.fill(&config)),
+    ] {
+        std::fs::write(certificates.fill(file), text).expect("it is ours");
+    }
+    let mut command = program("haproxy");
+    Process::serving(
+        command.args(certificates.flags("-db -f @member.cfg")),
+        port.address.port(),
+    )
+}
+
+#[test]
+fn a_member_that_refuses_the_client_certificate_has_not_taken_the_request() {
+    let (certificates, port) = (Certificates::new(), Port::reserve());
+    let _haproxy = strict_member(&certificates, &port, "server");
+    let flags = certificates.fill(&TO_MEMBERS.replace("@client", "@stranger"));
+    let rigs = ["auto", "http2"].map(|protocol| {
+        let rig = Rig::before(
+            [port.address],
+            1,
+            &format!("{flags} --http-member-protocol={protocol}"),
+        );
+        let reply = rig.connect().send("POST /", "k", "once").reply();
+        reply.assert_refused(503, "no_member", "the TLS handshake failed");
+        // A probe is refused too.
+        rig.sidecar
+            .wait_for_log("does the member accept the sidecar's client certificate?");
+        rig.expect_metric(r#"member_ejected{member="m0"}"#, 1);
+        assert!(!rig.sidecar.log().contains("answered a probe"));
+        rig
+    });
+    certificates.issue("stranger", "ca", "DNS:renewed.test");
+    for rig in rigs {
+        rig.expect_metric(r#"member_ejected{member="m0"}"#, 0);
+        assert_eq!(rig.get("k").status, 200);
+    }
+}
+
+#[test]
+fn an_ejected_member_is_described_by_its_latest_failure() {
+    let (certificates, port) = (Certificates::new(), Port::reserve());
+    let rig = Rig::before([port.address], 1, &certificates.fill(TO_MEMBERS));
+    rig.get("k").assert_refused(503, "no_member", "refused");
+    let _haproxy = strict_member(&certificates, &port, "ca");
+    let cause = "the certificate is an authority's";
+    rig.sidecar.wait_for_log(cause);
+    for key in ["k", ""] {
+        eventually("the new cause", || {
+            let body = rig.get(key).body;
+            body.contains(cause).then_some(()).ok_or(body)
+        });
+    }
+}
+
 #[test]
 fn a_listener_negotiates_the_protocol_and_takes_a_renewed_certificate() {
     let certificates = Certificates::new();
@@ -104,7 +170,11 @@ fn a_listener_negotiates_the_protocol_and_takes_a_renewed_certificate() {
         ]);
         command
     };
-    for (protocol, via) in [("--http1.1", "1.1 hashring"), ("--http2", "2 hashring")] {
+    for (protocol, via) in [
+        ("--http1.0", "1.0 hashring"),
+        ("--http1.1", "1.1 hashring"),
+        ("--http2", "2 hashring"),
+    ] {
         let seen: serde_json::Value =
             serde_json::from_str(&run(&mut fetch(protocol, "@ca.crt"))).unwrap();
         let headers = ["via", "x-forwarded-proto", "forwarded"].map(|name| &seen["headers"][name]);
@@ -114,7 +184,7 @@ fn a_listener_negotiates_the_protocol_and_takes_a_renewed_certificate() {
         );
     }
     assert!(!rig.connect().send("GET /", "k", "").rest().contains("HTTP"));
-    assert_eq!(rig.requests(), [2]);
+    assert_eq!(rig.requests(), [3]);
 
     certificates.issue("server", "other-ca", "IP:127.0.0.1");
     eventually("the new certificate", || {

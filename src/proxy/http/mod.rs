@@ -73,7 +73,7 @@ pub(super) fn start(options: Options, tls: &Tls, context: &mut Context) -> anyho
         tls: tls
             .acceptor
             .clone()
-            .map(|it| it.offering(&[b"h2", b"http/1.1"])),
+            .map(|it| it.offering(&[b"h2", b"http/1.1", b"http/1.0"])),
         max_connections: options.http_max_connections,
         connections: metrics.connections.clone(),
         refuse: Box::new(move |limit| {

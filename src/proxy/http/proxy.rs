@@ -189,6 +189,9 @@ impl Proxy {
                 Err(NoResponse::Member(failure)) => failure,
             };
             attempt.member.note(&failure);
+            if let Failure::Unreachable(error) = &failure {
+                attempt.member.eject(error);
+            }
             if let (Failure::Broken(broken), true) = (&failure, request.is_grpc)
                 && let Some(reason) = broken.reset()
             {

@@ -50,6 +50,15 @@ impl Upload {
         self.kept.as_mut().map(|kept| kept.sent = 0).is_some()
     }
 
+    /// Whether it can be sent again, however much of it has gone out.
+    pub(super) fn is_kept_whole(&self) -> bool {
+        match self.body {
+            Body::None => true,
+            Body::Sized(length) => length <= self.room as u64,
+            Body::Unsized => false,
+        }
+    }
+
     /// Keeps no more: a member has responded, so there will be no other attempt.
     pub(super) fn commit(&mut self) {
         self.room = 0;

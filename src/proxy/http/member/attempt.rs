@@ -9,7 +9,7 @@ use std::time::Duration;
 use http::header::{HOST, HeaderMap, HeaderValue};
 
 use super::failure::Failure;
-use super::{Member, http2::Slot};
+use super::{EITHER_VERSION, Member, http2::Slot};
 use crate::net::Stall;
 use crate::proxy::http::message::{Broken, Response};
 use crate::proxy::http::outbound::Outbound;
@@ -19,7 +19,7 @@ use crate::proxy::http::{headers, http1, http2};
 /// How many connections in a row may turn out to be closed before the member is to blame.
 const MAX_CONNECTIONS_TRIED: usize = 4;
 /// A member that closes an idle connection just as a request is written looks like one that crashed
-/// on it. So a request that must not be repeated takes none that a server could find idle for long.
+/// on it. So a request that cannot be repeated takes none that a server could find idle for long.
 const FRESH: Duration = Duration::from_millis(500);
 
 /// It counts as a request in flight for exactly as long as it exists, however the request ends.
@@ -75,7 +75,7 @@ impl Attempt {
             request.head.method.is_idempotent(),
             self.member.shared.pool_timeout,
         );
-        let mut max_idle = if is_idempotent {
+        let mut max_idle = if is_idempotent && request.upload.is_kept_whole() {
             pool_timeout
         } else {
             pool_timeout.min(FRESH)
@@ -127,7 +127,10 @@ impl Attempt {
     async fn connect(&mut self, request: &Outbound) -> Result<(), Failure> {
         let member = &self.member;
         if !request.is_http2 {
-            let mut socket = member.dial(&[b"http/1.1"]).await?;
+            let mut socket = member
+                .dial(&[b"http/1.1"])
+                .await
+                .map_err(Failure::Unreachable)?;
             socket.limit_writes(None);
             self.stream = Some(Stream::Http1(http1::Connection::new(socket).into()));
             return Ok(());
@@ -135,8 +138,10 @@ impl Attempt {
         let dial = async {
             match member.obstacle() {
                 Some(_) => Err(Failure::Ejected),
-                // A member that has only HTTP/1.1 may say so, and not fail the handshake.
-                None => member.dial(&[b"h2", b"http/1.1"]).await,
+                None => member
+                    .dial(EITHER_VERSION)
+                    .await
+                    .map_err(Failure::Unreachable),
             }
         };
         let opened = tokio::time::timeout(

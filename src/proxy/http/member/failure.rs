@@ -1,7 +1,7 @@
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use crate::net::DialError;
+use crate::net::{DialError, tls};
 use crate::proxy::http::message::Broken;
 
 /// Why a member gave no response. It reads as the rest of a sentence that starts with its name.
@@ -39,8 +39,11 @@ impl Failure {
 impl From<Broken> for Failure {
     /// Two errors promise that a stream was not processed (RFC 9113, section 8.7).
     fn from(broken: Broken) -> Self {
-        match &broken {
-            Broken::Http2(error)
+        match broken {
+            Broken::Io(error) if tls::is_refusal(&error) => {
+                Self::Unreachable(DialError::Tls(error))
+            }
+            Broken::Http2(ref error)
                 if error.is_remote()
                     && error.is_go_away()
                     && error.reason() == Some(h2::Reason::NO_ERROR) =>

@@ -12,7 +12,7 @@ use h2::client::{Builder, SendRequest};
 use parking_lot::Mutex;
 
 use super::failure::Failure;
-use crate::net::Socket;
+use crate::net::{DialError, Socket};
 use crate::proxy::http::http2::{SEND_BUFFER, STREAM_WINDOW, connection_window};
 use crate::proxy::http::message::MAX_HEAD_BYTES;
 
@@ -76,6 +76,12 @@ impl Pool {
         if socket.is_tls() && socket.protocol() != Some(b"h2") {
             return Err(Failure::NoHttp2);
         }
+        // In TLS 1.3 this is the first read, and some members refuse a certificate by just closing.
+        let is_tls = socket.is_tls();
+        let failed = |error: h2::Error| match error.get_io() {
+            Some(cause) if is_tls => Failure::Unreachable(DialError::closed_after_handshake(cause)),
+            _ => Failure::Handshake(error),
+        };
         let handshake = Builder::new()
             .max_header_list_size(MAX_HEAD_BYTES as u32)
             .max_send_buffer_size(SEND_BUFFER)
@@ -84,12 +90,16 @@ impl Pool {
             .initial_max_send_streams(0)
             .enable_push(false)
             .handshake(socket);
-        let (sender, mut driver) = handshake.await.map_err(|_| Failure::Closed)?;
+        let (sender, mut driver) = handshake.await.map_err(|error| {
+            if is_tls {
+                failed(error)
+            } else {
+                Failure::Closed
+            }
+        })?;
         // Wait for the member's limit, rather than have streams beyond it refused.
         let settings = poll_fn(|context| match Pin::new(&mut driver).poll(context) {
-            Poll::Ready(ended) => Poll::Ready(Err(
-                ended.map_or_else(Failure::Handshake, |()| Failure::Closed)
-            )),
+            Poll::Ready(ended) => Poll::Ready(Err(ended.map_or_else(failed, |()| Failure::Closed))),
             Poll::Pending if driver.max_concurrent_send_streams() == 0 => Poll::Pending,
             Poll::Pending => Poll::Ready(Ok(driver.max_concurrent_send_streams())),
         });

@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use http::header::HeaderValue;
 use parking_lot::Mutex;
+use tokio::io::AsyncReadExt;
 
 use super::headers;
 use super::options::Options;
@@ -24,6 +25,11 @@ pub(super) use failure::Failure;
 
 /// A key with one replica is unserved for up to this long after its member is back.
 const MAX_PROBE_INTERVAL: Duration = Duration::from_secs(1);
+
+/// How long a probe waits for a member to refuse the client certificate.
+const REFUSAL_WAIT: Duration = Duration::from_millis(200);
+/// A member that has only HTTP/1.1 may say so, and not fail the handshake.
+const EITHER_VERSION: Protocols = &[b"h2", b"http/1.1"];
 
 /// What all members have in common.
 #[derive(Debug)]
@@ -115,25 +121,33 @@ impl Member {
         self.http2.close_spares();
     }
 
-    /// A new connection. A member that does not take it is ejected.
-    async fn dial(self: &Arc<Self>, protocols: Protocols) -> Result<Socket, Failure> {
-        let dialled = self
-            .shared
-            .dialer
-            .dial(&self.name, &self.address, protocols)
-            .await;
-        dialled
-            .inspect_err(|error| self.eject(error))
-            .map_err(Failure::Unreachable)
+    async fn dial(&self, protocols: Protocols) -> Result<Socket, DialError> {
+        let dialer = &self.shared.dialer;
+        dialer.dial(&self.name, &self.address, protocols).await
     }
 
-    fn eject(self: &Arc<Self>, error: &DialError) {
+    /// Whether it takes a connection, and in TLS keeps it once it has seen the client certificate.
+    async fn check(&self) -> Result<(), DialError> {
+        let mut socket = self.dial(EITHER_VERSION).await?;
+        if socket.is_tls()
+            && let Ok(Err(error)) = tokio::time::timeout(REFUSAL_WAIT, socket.read_u8()).await
+        {
+            return Err(DialError::closed_after_handshake(&error));
+        }
+        Ok(())
+    }
+
+    /// For a member that has not taken a connection. If it is ejected already, the cause is updated.
+    pub(super) fn eject(self: &Arc<Self>, error: &DialError) {
         let obstacle = match error {
             DialError::Tls(_) => format!("cannot be reached: {error}"),
             _ => "is not accepting connections".into(),
         };
-        if !error.is_local() && self.set_obstacle(Some(obstacle)).is_none() {
-            tracing::warn!(member = %self.name, address = %self.address.authority(), %error, "skipping a member until it answers a probe");
+        if error.is_local() || self.obstacle().as_ref() == Some(&obstacle) {
+            return;
+        }
+        tracing::warn!(member = %self.name, address = %self.address.authority(), %error, "skipping a member until it answers a probe");
+        if self.set_obstacle(Some(obstacle)).is_none() {
             self.http1.close_idle(Duration::ZERO);
             tokio::spawn(probe(Arc::downgrade(self)));
         }
@@ -155,15 +169,10 @@ async fn probe(member: Weak<Member>) {
         let Some(member) = member.upgrade() else {
             return;
         };
-        if member
-            .shared
-            .dialer
-            .dial(&member.name, &member.address, &[])
-            .await
-            .is_ok()
-        {
+        let Err(error) = member.check().await else {
             member.set_obstacle(None);
             return tracing::info!(member = %member.name, "a member answered a probe and gets traffic again");
-        }
+        };
+        member.eject(&error);
     }
 }

@@ -95,11 +95,20 @@ impl Table {
     /// Why nobody can serve a request.
     pub(super) fn explain(&self, key: Option<&[u8]>, failover: Failover) -> Refusal {
         let size = self.entries.len();
+        let describe = |&id: &MemberId| {
+            let obstacle = self.entries[usize::from(id)].obstacle.as_ref()?;
+            Some(format!("{} {obstacle}; ", self.ring.member(id).name))
+        };
         let message = match key {
             _ if size == 0 => "the ring has no members yet".into(),
-            None => format!(
-                "none of the ring's {size} members can serve: each is down, unreachable or leaving"
-            ),
+            None => {
+                let example = (0..size as MemberId)
+                    .find_map(|id| describe(&id))
+                    .unwrap_or_default();
+                format!(
+                    "{example}none of the ring's {size} members can serve: each is down, unreachable or leaving"
+                )
+            }
             Some(key) if self.ring.lookup(key).primary().is_none() => {
                 "no copy of the key survives; `hashring status` says what to do".into()
             }
@@ -108,13 +117,6 @@ impl Table {
                     Failover::None => (1, "--http-failover none allows only the primary"),
                     Failover::Replicas => (usize::MAX, "the key has no other replica"),
                     Failover::Any => (usize::MAX, "no other member can stand in"),
-                };
-                let describe = |&id: &MemberId| {
-                    Some(format!(
-                        "{} {}; ",
-                        self.ring.member(id).name,
-                        self.entries[usize::from(id)].obstacle.as_ref()?
-                    ))
                 };
                 self.ring
                     .lookup(key)
