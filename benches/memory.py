@@ -132,6 +132,21 @@ def pipeline(connect: Connect, megabytes: int) -> Outcomes:
     return outcomes
 
 
+def get_many(connect: Connect, keys: int) -> Outcomes:
+    """One request for values of 7 kB, from all members."""
+    client, names = connect(), [f"many{index % 100}" for index in range(keys)]
+    for name in names[:100]:
+        client.call(client.store(name, 7000))
+    if client.protocol == "memcached":
+        client.socket.sendall(client.ask(" ".join(names)))
+    else:
+        bulks = "".join(f"${len(word)}\r\n{word}\r\n" for word in ["MGET", *names])
+        client.socket.sendall(f"*{1 + keys}\r\n{bulks}".encode())
+    outcome = client.reply()
+    client.close()
+    return Outcomes([outcome])
+
+
 def measure(
     title: str,
     sidecar: Process,
@@ -182,6 +197,7 @@ def caches(lab: Lab, limit: int, protocol: str) -> Iterator[Row]:
         ("A pipeline of 50 MB", partial(pipeline, connect, 50)),
         ("A pipeline of 200 MB", partial(pipeline, connect, 200)),
         ("4 clients, values of 60 MiB", partial(write_and_read, connect, 4, 60, 1)),
+        ("One read of 10,000 values of 7 kB", partial(get_many, connect, 10_000)),
         ("A value of 120 MiB", partial(write_and_read, connect, 1, 120, 1)),
     ]:
         yield measure(
@@ -192,22 +208,24 @@ def caches(lab: Lab, limit: int, protocol: str) -> Iterator[Row]:
         )
 
 
-def http(lab: Lab, limit: int) -> Iterator[Row]:
+def http(lab: Lab, limit: int, protocol: str, clients: int) -> Iterator[Row]:
     (lab.folder / "large").write_bytes(bytes(8 * MIB))
     (lab.folder / "small").write_bytes(bytes(100))
     port = free_port()
-    run_nginx(lab, port, f"server {{ listen 127.0.0.1:{port} backlog=4096; root .; }}")
+    listen = f"127.0.0.1:{port} backlog=4096 {'http2' * (protocol == 'http2')}"
+    run_nginx(lab, port, f"server {{ listen {listen}; root .; }}")
     sidecar = start(
         lab,
         {"members": members([port])},
         limit,
         "--http-listen=127.0.0.1:0",
         "--http-key=path",
+        f"--http-member-protocol={protocol}",
     )
     connect = partial(Client, "http", sidecar.port("http"))
-    small, load = connect(), partial(never_read, connect, 1900)
+    small, load = connect(), partial(never_read, connect, clients)
     yield measure(
-        "http: 1,900 clients that do not read",
+        f"http, {protocol} to members: {clients:,} clients that do not read",
         sidecar,
         load,
         lambda: small.call(small.ask("small")),
@@ -248,7 +266,8 @@ def main() -> None:
     parts: list[Callable[[Lab, int], Iterator[Row]]] = [
         partial(caches, protocol="memcached"),
         partial(caches, protocol="redis"),
-        http,
+        partial(http, protocol="auto", clients=1900),
+        partial(http, protocol="http2", clients=900),
         partial(lookups, algorithm="Classic"),
         partial(lookups, algorithm="Rendezvous"),
     ]

@@ -108,17 +108,22 @@ impl Inbox {
         !self.ahead.is_empty()
     }
 
+    /// Whether it has more memory than an idle connection's may.
+    pub(crate) fn is_large(&self) -> bool {
+        self.size > LARGEST_KEPT || self.has_ahead()
+    }
+
     pub(crate) fn memory_wait(&self) -> &memory::Wait {
         &self.memory
     }
 
     /// Makes room for the message that `bytes` starts with, which has at least `total` bytes. A
-    /// large one begins only while there is memory for its `purpose`.
+    /// large one waits until it fits, and `may_begin` at that size.
     pub(crate) fn poll_reserve(
         &mut self,
         context: &mut Context<'_>,
         total: usize,
-        purpose: Use,
+        may_begin: fn(usize) -> bool,
     ) -> Poll<Result<(), Exhausted>> {
         let bytes = &mut self.bytes;
         let total = total.max(bytes.len() + 1);
@@ -148,8 +153,7 @@ impl Inbox {
             bytes.capacity()
         };
         let attempt = || {
-            (has_begun || memory::fits(purpose, 0))
-                .then(|| memory::allocate(size - reused, &mut grow))?
+            (has_begun || may_begin(size)).then(|| memory::allocate(size - reused, &mut grow))?
         };
         self.size = ready!(self.memory.poll(context, size, attempt))?;
         Poll::Ready(Ok(()))
@@ -195,6 +199,12 @@ impl Outbox {
         self.seal_tail();
         self.chunks.push_back(bytes.clone());
         self.sealed += bytes.len() as u64;
+    }
+
+    /// Whether there is memory to [`share`](Self::share) these replies in so many pieces.
+    pub(crate) fn fits_pieces<'a>(replies: impl Iterator<Item = &'a Bytes>, pieces: usize) -> bool {
+        let bytes: usize = replies.map(Bytes::len).sum();
+        memory::fits_copy(bytes.min(pieces * SMALLEST_SHARED), pieces)
     }
 
     fn seal_tail(&mut self) {

@@ -4,7 +4,7 @@
 //!
 //! 1. Nothing more is taken [`Ahead`](Use::Ahead) of need, and new large requests wait.
 //! 2. So do large replies. Whatever waits too long is refused.
-//! 3. So do new clients and requests.
+//! 3. So do new clients and requests. Replies are dropped for clients that hold many already.
 //! 4. No socket is read.
 //!
 //! While anything waits, connections that hold memory and stand still are closed.
@@ -57,7 +57,7 @@ pub(crate) enum Use {
     Read,
 }
 
-/// Until this is called, everything fits.
+/// Until this is called, everything fits. Call it before any thread starts.
 pub(crate) fn start(limit: usize, allocated: fn() -> usize) {
     // An eighth is for the allocator's slack, and for socket buffers, which a container pays for too.
     let capacity = (limit - limit / 8).saturating_sub(FIXED);
@@ -65,17 +65,22 @@ pub(crate) fn start(limit: usize, allocated: fn() -> usize) {
         allocated,
         capacity,
     });
-    return_large_blocks();
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    keep_little_free_memory(limit);
 }
 
-/// Left to itself, glibc keeps freed blocks of up to 32 MiB, and they stay resident.
-fn return_large_blocks() {
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+/// Left to itself, glibc keeps freed blocks of up to 32 MiB, and gives each thread a heap whose free
+/// space no other can use. Both stay resident: see docs/performance.md for what that comes to.
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+fn keep_little_free_memory(limit: usize) {
+    // Threads wait for each other on a shared heap, so a large limit has several.
+    let heaps = 1 + (limit >> 30).min(255) as libc::c_int;
     #[allow(unsafe_code)]
     // SAFETY: `mallopt` takes two integers, and locks what it changes.
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
         libc::mallopt(libc::M_TRIM_THRESHOLD, 1 << 20);
+        libc::mallopt(libc::M_ARENA_MAX, heaps);
     }
 }
 
@@ -111,6 +116,17 @@ pub(crate) fn fits(purpose: Use, bytes: usize) -> bool {
     BUDGET.get().is_none_or(|budget| {
         (budget.allocated)().saturating_add(bytes) <= ceiling(budget, purpose).0
     })
+}
+
+/// Whether a large request may begin. One that is small beside the room for replies always may.
+pub(crate) fn admits_request(bytes: usize) -> bool {
+    fits(Use::Ahead, 0) || fits(Use::Message, bytes.saturating_mul(8))
+}
+
+/// Whether so much of a message can be copied, with the bookkeeping for so many pieces of it.
+pub(crate) fn fits_copy(bytes: usize, pieces: usize) -> bool {
+    let cost = bytes + 128 * pieces;
+    cost < 64 << 10 || fits(Use::Message, cost)
 }
 
 /// Runs an allocation for a message if it fits, so that no two threads take the same room.
@@ -152,7 +168,7 @@ pub(crate) fn is_short() -> bool {
     LAST_WAIT.lock().is_some_and(|last| last.elapsed() < GRACE)
 }
 
-pub(super) fn note_shortage() {
+pub(crate) fn note_shortage() {
     *LAST_WAIT.lock() = Some(Instant::now());
 }
 

@@ -36,7 +36,7 @@ const VALUES: [&str; 10] = [
 const REDIS_COMMANDS: &str = "
     get K; set K V; set K N; set K V nx; set K V xx get; setex K 1000 V; getdel K; append K V; strlen K; incr K
     incrbyfloat K 0.5; getrange K N N; setbit K N 1; bitcount K; type K; persist K; expire K 1000; expire K -1
-    mget K K K K K; mget T T; mset K V K V K N; mset K; del K K K; unlink K K; exists K K K K; touch K K K
+    mget K K K K K; mget T T; mset K V K V K N; mset K; mset K V K; del K K K; unlink K K; exists K K K K; touch K K K
     rpush K V V; lpop K; lpop K N; lrange K 0 -1; lset K N V; linsert K before V V; sort K alpha
     hset K V V; hget K V; hgetall K; hincrby K V N; hmget K V V; sadd K N N; smembers K; sismember K N
     zadd K N V; zscore K V; zrange K 0 -1 withscores; zpopmin K; pfadd K V; pfcount K; object encoding K
@@ -45,7 +45,7 @@ const REDIS_COMMANDS: &str = "
     smove T T N; sinterstore T T T; zunionstore T 2 T T; zmpop 2 T T min; bitop or T T T; sort T alpha store T
     eval return{KEYS[2],ARGV[1],redis.call('type',KEYS[1])} 2 T T V; eval return(1) 0; eval return(1) 9 T
     ping; ping V; ping V V; echo V; get; get K K; unwatch; exec; discard; client getname; client setname N";
-const REDIS_QUEUED: &str = "get T; set T V; incr T; mget T T; del T T; rpush T V; hgetall T; ping; echo V; get; multi; nonesuch V";
+const REDIS_QUEUED: &str = "get T; set T V; mset T V T; incr T; mget T T; del T T; rpush T V; hgetall T; ping; echo V; get; multi; nonesuch V";
 
 /// `D` is a value's size; its data follows the line. Counters (`C`) and keys that go stale (`S`) are
 /// kept apart, because whether `incr` pads a value or clears that mark depends on a server's timing.

@@ -16,6 +16,10 @@ crate::for_both_protocols!(
     clients_that_do_not_read_are_closed_so_that_one_that_does_is_served,
     a_client_that_stops_in_a_value_gives_its_memory_up,
     replies_that_find_no_memory_do_not_take_turns_to_hold_up_a_small_one,
+    a_small_request_does_not_wait_for_a_slow_large_one,
+    a_reply_that_cannot_be_put_together_is_refused,
+    many_small_replies_cost_only_the_client_that_does_not_read_them,
+    a_pipeline_that_ends_its_connection_is_still_read,
     a_pipeline_written_before_any_of_it_is_read_is_answered,
     past_the_budget_such_a_pipeline_gets_errors_in_place_and_runs_nothing_twice,
     clients_past_the_limit_on_files_are_told_so_and_the_rest_is_served,
@@ -113,6 +117,95 @@ fn replies_that_find_no_memory_do_not_take_turns_to_hold_up_a_small_one(protocol
             std::thread::sleep(Duration::from_millis(5));
         }
     });
+}
+
+fn a_small_request_does_not_wait_for_a_slow_large_one(protocol: Protocol) {
+    let fleet = Fleet::start(protocol, 1, 1, &[SMALLEST]);
+    let (mut large, mut paused) = (fleet.client(), fleet.client());
+    paused.send("get a");
+    large.send(&protocol.set("large", "x".repeat(11 << 20))[..1 << 20]);
+    wait_until("its reservation", || mebibytes_used(&fleet) > 11.0);
+    assert_eq!(
+        fleet.client().set("b", &"x".repeat(200_000)),
+        protocol.stored()
+    );
+    assert_eq!(fleet.errors("out_of_memory"), 0.0);
+
+    // When memory does run short, closing a client that holds none would not help.
+    assert_eq!(
+        fleet.client().set("b", &"x".repeat(11 << 20)),
+        protocol.stored()
+    );
+    assert_eq!(paused.ask(""), protocol.miss());
+}
+
+fn a_reply_that_cannot_be_put_together_is_refused(protocol: Protocol) {
+    let fleet = Fleet::start(protocol, 2, 1, &[SMALLEST]);
+    let (mut client, keys) = (fleet.client(), [0, 1].map(|it| fleet.key_led_by(it)));
+    let mut get = |size: usize, pairs: usize| {
+        keys.iter()
+            .for_each(|key| drop(client.set(key, &"x".repeat(size))));
+        let keys = format!(" {}", keys.join(" ")).repeat(pairs);
+        client.ask(&format!("{}{keys}", protocol.pick("get", "mget")))
+    };
+    // Small values are copied into the reply, and large ones are not.
+    assert!(is_out_of_memory(&get(7000, 640)));
+    assert!(get(7000, 200).len() > 2_800_000);
+    assert!(get(100_000, 45).len() > 9_000_000);
+}
+
+fn many_small_replies_cost_only_the_client_that_does_not_read_them(protocol: Protocol) {
+    let fleet = Fleet::start(protocol, 1, 1, &[SMALLEST, "--threads=1"]);
+    let (mut reader, mut deaf) = (fleet.client(), fleet.client());
+    reader.set("a", &"x".repeat(100_000));
+    // Tiny replies open its window wide.
+    deaf.pipeline(vec![protocol.get("absent"); 100]);
+    deaf.send(protocol.get("a").repeat(500));
+    wait_until("its requests", || fleet.metric("requests_total") > 600.0);
+    assert_eq!(reader.get("absent"), protocol.miss());
+    // They were dropped, and not waited for until the client was closed, which counts once.
+    assert!(fleet.errors("out_of_memory") > 100.0);
+}
+
+fn a_pipeline_that_ends_its_connection_is_still_read(protocol: Protocol) {
+    let fleet = Fleet::start(protocol, 1, 1, &[]);
+    let value = "x".repeat(100_000);
+    fleet.client().set("a", &value);
+    for reads in [30, 100] {
+        let mut client = fleet.client();
+        let malformed = protocol.pick("set a b 0 0 x\r\n", "*1\r\n?\r\n");
+        let rest = protocol.delete("a").repeat(2 << 20);
+        client.send([protocol.get("a").repeat(reads), malformed.into(), rest].concat());
+        (0..reads).for_each(|_| assert!(client.reply() == protocol.hit("a", &value)));
+        assert!(client.reply().contains("ERR"));
+    }
+    assert!(fleet.client().get("a") == protocol.hit("a", &value));
+}
+
+#[test]
+fn a_wide_command_leaves_nothing_behind_on_an_idle_connection() {
+    let fleet = Fleet::start(Redis, 1, 1, &[]);
+    let command = resp(&[["sadd"].as_slice(), &["a"; 200_000]].concat());
+    let mut pool: Vec<_> = (0..4).map(|_| fleet.client()).collect();
+    pool.iter_mut()
+        .for_each(|it| assert!(it.call(&command).starts_with(':')));
+    wait_until("the memory to be freed", || mebibytes_used(&fleet) < 3.0);
+}
+
+#[test]
+fn a_command_that_would_be_copied_is_refused_if_the_copy_cannot_fit() {
+    let fleet = Fleet::start(Redis, 2, 2, &[SMALLEST]);
+    let (mut client, large) = (fleet.client(), "x".repeat(9 << 20));
+    for command in [
+        &["scan", "0", "type", &large][..],
+        &["client", &large],
+        &["xadd", "s", "*", "f", &large],
+    ] {
+        assert!(is_out_of_memory(&client.call(resp(command))));
+    }
+    client.pipeline((0..9).map(|index| resp(&["sadd", "set", &index.to_string().repeat(1 << 20)])));
+    assert!(client.ask("spop set 1").len() > 1 << 20);
+    assert!(is_out_of_memory(&client.ask("spop set 8")));
 }
 
 /// The replies to 5,000 rounds of a count, a write of 10 KB and a read of it.

@@ -6,7 +6,7 @@ use super::link::Completion;
 use super::pipeline::{Pause, Pipeline};
 use super::pool::Pool;
 use super::protocol::{OUT_OF_MEMORY, Protocol};
-use crate::net::memory::Use;
+use crate::net::memory;
 use crate::net::{Inbox, Outbox, Socket, Stall, Stalled};
 
 /// A client that writes and hangs up still has its writes carried out, but one that leaves a backlog
@@ -92,15 +92,17 @@ impl<P: Protocol> Client<P> {
 
     /// Reads once, so that no socket can hog its worker, and says whether the pipeline can go on.
     fn read(&mut self, pause: Pause, pool: &Pool<P>) -> bool {
-        let wants_input =
-            self.woken && !self.input_ended && matches!(pause, Pause::Input | Pause::Output);
+        let is_over = self.pipeline.has_ended();
+        let wants_input = self.woken && !self.input_ended && (is_over || pause != Pause::Servers);
         let (Some(socket), true) = (&mut self.socket, wants_input) else {
             return false;
         };
         let context = &mut Context::from_waker(&self.waker);
         // Many clients write a whole pipeline before they read any of it. Unless it is taken, to be
-        // run later or refused now, both sides wait for each other.
-        if pause == Pause::Output {
+        // run later, refused or dropped, both sides wait for each other.
+        if is_over {
+            self.inbox.bytes.clear();
+        } else if pause == Pause::Output {
             if self.inbox.may_read_ahead() {
                 if let Poll::Ready(Ok(1..)) = self.inbox.poll_ahead(socket, context) {
                     self.waker.wake_by_ref();
@@ -112,10 +114,11 @@ impl<P: Protocol> Client<P> {
                 return false;
             }
         }
-        match self
-            .inbox
-            .poll_reserve(context, self.pipeline.expected_bytes(), Use::Ahead)
-        {
+        match self.inbox.poll_reserve(
+            context,
+            self.pipeline.expected_bytes(),
+            memory::admits_request,
+        ) {
             Poll::Pending => return false,
             Poll::Ready(Ok(())) => {}
             Poll::Ready(Err(_)) => {
@@ -155,7 +158,8 @@ impl<P: Protocol> Client<P> {
     fn watch_input(&mut self, pause: Pause) -> Result<(), Stalled> {
         let is_held_up = self.inbox.memory_wait().is_waiting()
             || self.socket.as_ref().is_none_or(Socket::waits_for_memory);
-        if pause != Pause::Input || self.inbox.bytes.is_empty() || is_held_up {
+        let is_holding = !self.inbox.bytes.is_empty() && self.inbox.is_large();
+        if pause != Pause::Input || !is_holding || is_held_up {
             self.stall.note_progress();
             return Ok(());
         }

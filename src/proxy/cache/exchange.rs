@@ -8,6 +8,7 @@ use bytes::Bytes;
 use super::failure::Failure;
 use super::framing::{Message, Status};
 use super::route::Route;
+use crate::net::memory;
 use crate::ring::MemberId;
 
 /// The leader's reply, or why there is none.
@@ -125,9 +126,13 @@ impl<S> Exchange<S> {
         }
     }
 
-    fn accept(&mut self, slot: u8, answer: Answer, enqueue: &mut impl Enqueue<S>) {
+    fn accept(&mut self, slot: u8, mut answer: Answer, enqueue: &mut impl Enqueue<S>) {
         self.acknowledged += u8::from(answer.status == Status::Served);
         if let Access::LeaderFirst(replay) = self.access {
+            let size = self.message.bytes.len() + answer.body.as_ref().map_or(0, Bytes::len);
+            if !memory::fits_copy(size, 0) {
+                answer.body = Err(Failure::OutOfMemory);
+            }
             match answer
                 .body
                 .as_ref()

@@ -18,7 +18,6 @@ use super::exchange::Answer;
 use super::failure::Failure;
 use super::framing::{Message, OutOfStep, Scanner, Status};
 use super::protocol::{Protocol, Proxy};
-use crate::net::memory::Use;
 use crate::net::{Inbox, Outbox, Socket};
 use crate::process::backoff::Backoff;
 
@@ -192,7 +191,7 @@ impl<P: Protocol> Link<P> {
             let waited = self.inbox.memory_wait().total();
             let is_in_the_way =
                 (self.calls.get(1)).is_some_and(|next| waited > next.waited_before + LONGEST_DELAY);
-            match self.inbox.poll_reserve(context, size, Use::Message) {
+            match self.inbox.poll_reserve(context, size, |_| true) {
                 Poll::Ready(Ok(())) => {}
                 Poll::Pending if !is_in_the_way => return Poll::Pending,
                 _ => {
@@ -202,7 +201,7 @@ impl<P: Protocol> Link<P> {
             }
         }
         if self.discarding.is_some()
-            && ready!(self.inbox.poll_reserve(context, 0, Use::Message)).is_err()
+            && ready!(self.inbox.poll_reserve(context, 0, |_| true)).is_err()
         {
             return Poll::Ready(Err(std::io::ErrorKind::OutOfMemory.into()));
         }

@@ -11,7 +11,7 @@ use bytes::BytesMut;
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
-use super::exchange::{Enqueue, Exchange, Outcome};
+use super::exchange::{Answer, Enqueue, Exchange, Outcome};
 use super::failure::Failure;
 use super::framing::Message;
 use super::link::{Completion, Ticket};
@@ -29,6 +29,8 @@ const WINDOW_BYTES: usize = 4 << 20;
 const NARROW_WINDOW_BYTES: usize = 64 << 10;
 /// What a reply is expected to weigh before any has been seen.
 const FIRST_GUESS: usize = WINDOW_BYTES / 16;
+/// An error in place of a smaller reply would save nothing.
+const ERROR_BYTES: usize = 128;
 /// An idle client keeps room for this many, so that one burst does not cost memory for ever.
 const PENDING_KEPT: usize = 32;
 const READ_BUCKETS: usize = 256;
@@ -115,6 +117,10 @@ impl<P: Protocol> Pipeline<P> {
 
     pub(crate) fn is_idle(&self) -> bool {
         self.pending.is_empty() && self.staged.is_none() && self.refused == 0
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        self.intake == Intake::Ended
     }
 
     pub(crate) fn expected_bytes(&self) -> usize {
@@ -349,13 +355,15 @@ impl<P: Protocol> Pipeline<P> {
         let (Some(pending), Some(view)) = (pending, &self.view) else {
             return;
         };
-        // The window goes by a guess. This is the bound for when the guess is far too low.
-        if let Ok(answer) = &mut result {
-            let room = (2 * pool.proxy.policy.max_size + 2 * WINDOW_BYTES)
-                .saturating_sub(self.held_bytes + backlog);
-            if answer.body.as_ref().is_ok_and(|body| body.len() > room) {
-                answer.body = Err(Failure::ReplyTooLarge);
-            }
+        if let Ok(Answer { body, .. }) = &mut result
+            && let Ok(reply) = body
+            && let Err(failure) = may_hold(
+                reply.len(),
+                self.held_bytes + backlog,
+                pool.proxy.policy.max_size,
+            )
+        {
+            *body = Err(failure);
         }
         let exchange = &mut pending.exchanges[ticket.exchange as usize];
         self.held_bytes -= exchange.held_bytes();
@@ -367,11 +375,7 @@ impl<P: Protocol> Pipeline<P> {
         self.held_bytes += exchange.held_bytes();
     }
 
-    fn answer(&mut self, output: &mut Outbox, pool: &Pool<P>) {
-        let (metrics, router) = (
-            &pool.proxy.metrics,
-            pool.router(self.view.as_ref().unwrap_or(pool.view())),
-        );
+    fn answer(&mut self, output: &mut Outbox, pool: &mut Pool<P>) {
         while let Some(pending) = self
             .pending
             .get_mut((self.unanswered - self.first) as usize)
@@ -384,11 +388,12 @@ impl<P: Protocol> Pipeline<P> {
                 outcomes.push(exchange.take_outcome());
             }
             if let Some(failure) = outcomes.iter().find_map(|outcome| outcome.as_ref().err()) {
-                metrics.count_error(failure.reason());
+                pool.proxy.metrics.count_error(failure.reason());
             }
-            if let Some(started) = pending.started {
-                metrics.duration.observe(started.elapsed().as_secs_f64());
+            if let Some(latency) = pending.started.map(|started| started.elapsed()) {
+                pool.proxy.metrics.duration.observe(latency.as_secs_f64());
             }
+            let router = pool.router(self.view.as_ref().unwrap_or(pool.view()));
             let before = output.len();
             self.session.render(reply, &outcomes, router, output);
             self.expected_reply =
@@ -414,6 +419,21 @@ impl<P: Protocol> Pipeline<P> {
             self.pending.pop_front();
             self.first += 1;
         }
+    }
+}
+
+/// Whether a client that holds so much may have this reply too. The window goes by a guess, and
+/// these are the bounds for when that is far too low. Waiting would hold up the link's other clients.
+fn may_hold(reply: usize, held: usize, max_size: usize) -> Result<(), Failure> {
+    if reply <= ERROR_BYTES || held <= NARROW_WINDOW_BYTES {
+        Ok(())
+    } else if held + reply > 2 * (max_size + WINDOW_BYTES) {
+        Err(Failure::ReplyTooLarge)
+    } else if !memory::fits(Use::Admission, 0) {
+        memory::note_shortage();
+        Err(Failure::OutOfMemory)
+    } else {
+        Ok(())
     }
 }
 

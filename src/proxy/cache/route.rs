@@ -5,7 +5,6 @@ use std::collections::HashMap;
 use smallvec::SmallVec;
 
 use super::options::Consistency;
-use crate::net::memory::{self, Use};
 use crate::ring::{MAX_REPLICAS, MemberId, Ring};
 
 /// The members for one key: its replicas in order, then those that are only written to.
@@ -86,12 +85,6 @@ impl Router<'_> {
             document.scheme.replication_factor > 1 || document.handoff.is_some()
         })
     }
-}
-
-/// Whether there is memory to copy so much of a command, and to keep track of so many keys.
-pub(crate) fn fits_plan(bytes: usize, keys: usize) -> bool {
-    let cost = bytes + 128 * keys;
-    cost < 64 << 10 || memory::fits(Use::Message, cost)
 }
 
 /// The keys of one command, sorted into a batch for each route.

@@ -13,12 +13,12 @@ use std::sync::Arc;
 
 use bytes::{Buf, BytesMut};
 
-use crate::net::Outbox;
+use crate::net::{Outbox, memory};
 use crate::proxy::cache::credentials::Credentials;
 use crate::proxy::cache::exchange::{Access, Exchange, Outcome};
 use crate::proxy::cache::framing;
 use crate::proxy::cache::protocol::{self, HandshakeError, Protocol};
-use crate::proxy::cache::route::{Router, Split, fits_plan};
+use crate::proxy::cache::route::{Router, Split};
 use parse::{Command, Frame, MAX_KEY, MAX_LINE, Parser, Room, Words, number, reopen};
 use reply::Reply;
 use scan::{ReplyScanner, SENTINEL};
@@ -85,7 +85,7 @@ impl Protocol for Session {
             input,
             Room {
                 value,
-                for_keys: fits_plan,
+                for_keys: memory::fits_copy,
             },
         )?;
         let uncopied = match &mut command {

@@ -48,6 +48,11 @@ impl Reply {
             // Calling it a miss would have the client store the value again, for ever.
             _ if let Some(failure) = dropped => put_error(failure, output),
             (Self::Forward, _) if let Some(failure) = failures.next() => put_error(failure, output),
+            (Self::Values { order, .. }, _)
+                if !Outbox::fits_pieces(outcomes.iter().flatten(), order.len()) =>
+            {
+                put_error(&Failure::OutOfMemory, output)
+            }
             (Self::Values { keys, order }, _) => merge_values(&keys, &order, outcomes, output),
             (Self::Meta { quiet: true, .. }, [Ok(reply)]) => {
                 output.share(&reply.slice(..reply.len() - SENTINEL_REPLY.len()))

@@ -82,7 +82,14 @@ impl Connection {
             _ if command.len() == 1 => self.dialect,
             b"2" => RESP2,
             b"3" => RESP3,
-            _ => return Err(CommandError::Other("NOPROTO unsupported protocol version")),
+            other if decimal(other.strip_prefix(b"-").unwrap_or(other)).is_some() => {
+                return Err(CommandError::Other("NOPROTO unsupported protocol version"));
+            }
+            _ => {
+                return Err(CommandError::Other(
+                    "ERR Protocol version is not an integer or out of range",
+                ));
+            }
         };
         let (mut index, mut name) = (2, None);
         while index < command.len() {
@@ -194,8 +201,6 @@ pub(super) fn ping(command: &Command) -> Result<Reply, CommandError> {
 }
 
 pub(super) fn select(command: &Command, database: u16) -> Result<Reply, CommandError> {
-    match decimal(command.argument(1)) {
-        Some(number) if number == u64::from(database) => Ok(Reply::OK),
-        _ => Err(CommandError::Unsupported("select", ONE_DATABASE)),
-    }
+    (command.says(1, &database.to_string()).then_some(Reply::OK))
+        .ok_or(CommandError::Unsupported("select", ONE_DATABASE))
 }

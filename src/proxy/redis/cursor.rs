@@ -73,13 +73,12 @@ pub(super) fn page(reply: &[u8], member: MemberId, ring: &Ring) -> Option<Vec<u8
             .find(|&&id| serves(ring.member(id)))
             == Some(&member)
     };
-    let keys: Vec<_> = elements(contents(parts.next()?))
-        .filter(|key| text(key).is_some_and(is_led))
-        .collect();
+    let listed = contents(parts.next()?);
+    let keys = || elements(listed).filter(|key| text(key).is_some_and(is_led));
 
     let mut page = b"*2\r\n".to_vec();
     encode::bulk(cursor.to_string().as_bytes(), &mut page);
-    encode::header(b'*', keys.len(), &mut page);
-    keys.iter().for_each(|key| page.extend_from_slice(key));
+    encode::header(b'*', keys().count(), &mut page);
+    keys().for_each(|key| page.extend_from_slice(key));
     Some(page)
 }

@@ -10,8 +10,9 @@ use super::scan::ReplyScanner;
 use super::scripts::Scripts;
 use super::spec::{Effect, Merge, Spec};
 use super::{Request, Settings, encode, message, replay};
+use crate::net::memory;
 use crate::proxy::cache::exchange::{Access, Exchange};
-use crate::proxy::cache::route::{Router, Split, fits_plan};
+use crate::proxy::cache::route::{Router, Split};
 
 pub(super) struct Keyed<'a> {
     pub name: &'static str,
@@ -29,9 +30,11 @@ impl<'a> Keyed<'a> {
         settings: &Settings,
         router: Router,
     ) -> Result<Self, CommandError> {
-        if matches!(keys, Keys::Pairs) && command.len().is_multiple_of(2) {
-            return Err(CommandError::Arity(spec.name));
-        }
+        // A server finds a missing value only when it runs the command, which matters inside MULTI.
+        let (keys, merge) = match keys {
+            Keys::Pairs if command.len().is_multiple_of(2) => (Keys::Leading(1), None),
+            _ => (keys, merge),
+        };
         let keys = keys
             .find(&command, settings.database)
             .map_err(|why| CommandError::Unsupported(spec.name, why))?;
@@ -138,7 +141,7 @@ pub(super) fn keyless_position(router: Router) -> u64 {
 }
 
 pub(super) fn require_memory(bytes: usize, keys: usize) -> Result<(), CommandError> {
-    fits_plan(bytes, keys)
+    memory::fits_copy(bytes, keys)
         .then_some(())
         .ok_or(CommandError::OutOfMemory)
 }

@@ -16,7 +16,7 @@ const MAX_ARGUMENTS: u64 = 1 << 20;
 const MAX_INLINE: usize = 64 << 10;
 /// A sigil, a 64-bit number and CRLF.
 const MAX_HEADER: usize = 23;
-const KEPT_SPANS: usize = 1024;
+const KEPT_SPANS: usize = 128;
 
 /// A breach of the protocol, after which the next command cannot be found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,7 +29,11 @@ pub(super) struct Command<'a> {
     spans: &'a [Range<usize>],
 }
 
-impl Command<'_> {
+impl<'a> Command<'a> {
+    pub(super) fn new(bytes: Bytes, spans: &'a [Range<usize>]) -> Self {
+        Self { bytes, spans }
+    }
+
     pub(super) fn len(&self) -> usize {
         self.spans.len()
     }
@@ -79,7 +83,6 @@ impl Parser {
     ) -> Result<Option<Command<'_>>, Malformed> {
         while self.expected == 0 {
             self.spans.clear();
-            self.spans.shrink_to(KEPT_SPANS);
             match input.first() {
                 None => return Ok(None),
                 Some(b'*') => {
@@ -133,12 +136,10 @@ impl Parser {
         }))
     }
 
-    /// The last command, from its bytes.
-    pub(super) fn again(&self, bytes: Bytes) -> Command<'_> {
-        Command {
-            bytes,
-            spans: &self.spans,
-        }
+    /// Call this after each command, so that a wide one does not cost an idle client memory.
+    pub(super) fn release(&mut self) {
+        self.spans.clear();
+        self.spans.shrink_to(KEPT_SPANS);
     }
 
     pub(super) fn expected_bytes(&self) -> usize {
@@ -191,6 +192,13 @@ impl Parser {
             .map(Some)
             .ok_or(Malformed("unbalanced quotes in request"))
     }
+}
+
+/// Where a command that has been parsed before has its arguments.
+pub(super) fn spans(command: &[u8]) -> Vec<Range<usize>> {
+    let at = |offset| next_argument(command, offset).ok().flatten();
+    let first = memchr::memchr(b'\n', command).and_then(|end| at(end + 1));
+    std::iter::successors(first, |span| at(span.end + 2)).collect()
 }
 
 /// Where the argument that starts at `offset` has its bytes, which may be yet to come.

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::parse::{Command, Parser};
+use super::parse::{Command, spans};
 use super::scan::{ReplyScanner, contents, elements, text};
 use super::{Message, encode, message};
 use crate::proxy::cache::exchange::Replay;
@@ -23,20 +23,15 @@ fn remove_popped(request: &Message, reply: &[u8]) -> Option<Message> {
     } else {
         reply
     };
-    let members = elements(popped).map(text).collect::<Option<Vec<_>>>()?;
-    let key = text(elements(contents(&request.bytes)).nth(1)?)?;
-    (!members.is_empty()).then(|| {
-        message(encode::command(
-            &[&[&b"SREM"[..], key][..], &members].concat(),
-        ))
-    })
+    let members = elements(popped).try_fold(0, |count, it| text(it).map(|_| count + 1))?;
+    let key = elements(contents(&request.bytes)).nth(1)?;
+    let start = format!("*{}\r\n$4\r\nSREM\r\n", 2 + members);
+    (members > 0).then(|| message([start.as_bytes(), key, popped].concat()))
 }
 
 fn add_with_chosen_id(request: &Message, reply: &[u8]) -> Option<Message> {
-    let mut parser = Parser::default();
-    let command = parser
-        .parse(&mut request.bytes[..].into(), usize::MAX)
-        .ok()??;
+    let spans = spans(&request.bytes);
+    let command = Command::new(request.bytes.clone(), &spans);
     let mut arguments: Vec<&[u8]> = command.arguments_from(0).collect();
     let (id, idempotence) = stream_options(&command);
     *arguments.get_mut(id)? = text(reply)?;

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::parse::Command;
 use super::scan::{contents, elements};
 use super::{cursor, encode};
-use crate::net::Outbox;
+use crate::net::{Outbox, memory};
 use crate::proxy::cache::exchange::Outcome;
 use crate::proxy::cache::failure::Failure;
 use crate::proxy::cache::framing::decimal;
@@ -84,9 +84,16 @@ impl Reply {
             .iter()
             .find_map(|outcome| outcome.as_ref().err())
             .filter(|_| !tolerant);
+        let fits = match &self {
+            Self::Values { order } => Outbox::fits_pieces(replies(), order.len()),
+            Self::Each(parts) => Outbox::fits_pieces(replies(), parts.len()),
+            Self::Page(_) => replies().all(|reply| memory::fits_copy(reply.len(), 0)),
+            _ => true,
+        };
         let error = replies().find(|reply| reply.starts_with(b"-"));
         let merged = match (self, failure, error.or(replies().next())) {
             (Self::Local(resp), ..) => return output.share(&resp),
+            _ if !fits => Some(Self::error(format_args!("ERR {}", Failure::OutOfMemory))),
             (Self::Each(parts), ..) => {
                 encode::header(b'*', parts.len(), output.tail());
                 let mut outcomes = outcomes;

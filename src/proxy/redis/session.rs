@@ -6,8 +6,8 @@ use bytes::{Bytes, BytesMut};
 
 use super::connection::{self, Connection, RESP3};
 use super::error::{CommandError, NO_MEMORY};
-use super::keyed::Keyed;
-use super::parse::{Command, Malformed, Parser};
+use super::keyed::{Keyed, require_memory};
+use super::parse::{Command, Malformed, Parser, spans};
 use super::reply::Reply;
 use super::scan::{self, ReplyScanner};
 use super::spec::{Kind, Spec, Verb};
@@ -78,14 +78,17 @@ impl Protocol for Session {
             .take()
             .and_then(|it| Some((it, state.held.take()?)))
         {
-            Some((description, bytes)) => {
-                state.resume(self.parser.again(bytes), description, router)
-            }
+            Some((description, bytes)) => state.resume(
+                Command::new(bytes.clone(), &spans(&bytes)),
+                description,
+                router,
+            ),
             None => match self.parser.parse(input, max_size) {
                 Ok(command) => state.begin(command?, router),
                 Err(Malformed(what)) => Err(CommandError::Protocol(what)),
             },
         };
+        self.parser.release();
         let mut request = planned.unwrap_or_else(|error| state.refuse(&error));
         request.dialect = state.connection.dialect;
         Some(request)
@@ -105,6 +108,7 @@ impl Protocol for Session {
                 CommandError::OutOfMemory
             }
         };
+        self.parser.release();
         Some(state.refuse(&error))
     }
 
@@ -266,6 +270,9 @@ impl State {
     ) -> Result<Request, CommandError> {
         let settings = &*self.settings;
         let credentials = &settings.credentials;
+        if !matches!(verb, Verb::Ping | Verb::Echo) {
+            require_memory(command.bytes.len(), command.len())?;
+        }
         let reply = match (verb, &mut self.transaction) {
             (Verb::Quit, _) => return Ok(Request::local(Reply::OK).then_close()),
             (Verb::Reset, _) => {

@@ -84,7 +84,10 @@ impl Transaction {
             if size + EXEC.len() > self.bytes.capacity() {
                 let more = command.len() + EXEC.len() + self.bytes.len() / 4 + 256;
                 // It is held for as long as the client likes, so it leaves room for other messages.
-                if size > 16 << 10 && !memory::fits(Use::Ahead, more) {
+                if size > 16 << 10
+                    && !memory::fits(Use::Ahead, more)
+                    && !memory::fits(Use::Message, 8 * size)
+                {
                     return Err(CommandError::OutOfMemory);
                 }
                 self.bytes.reserve_exact(more);
