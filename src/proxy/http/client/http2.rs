@@ -47,9 +47,10 @@ pub(super) async fn serve(proxy: &Arc<Proxy>, socket: Socket, origin: Origin) {
                     was_used = true;
                     let (request, stream) = http2::Stream::accept(request, response);
                     let (proxy, origin) = (proxy.clone(), origin.clone());
-                    tokio::spawn(async move {
+                    // Boxed, since spawning copies a future several times.
+                    tokio::spawn(Box::pin(async move {
                         proxy.handle(request, &origin, &mut Stream::Http2(stream), &mut Stall::default()).await;
-                    });
+                    }));
                 }
                 Some(Err(error)) => return tracing::debug!(%error, "an HTTP/2 connection ended badly"),
                 None => return,
