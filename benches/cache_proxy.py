@@ -101,9 +101,10 @@ def start_server(lab: Lab, protocol: str) -> int:
     return port
 
 
-def start_hashring(lab: Lab, protocol: str, servers: list[int]) -> Proxy:
+def start_hashring(lab: Lab, protocol: str, servers: list[int], *flags: str) -> Proxy:
     ring = lab.build_ring({"members": members(servers)}, name=protocol)
-    sidecar = lab.start_sidecar(ring, "--threads=1", f"--{protocol}-listen=127.0.0.1:0")
+    listen = f"--{protocol}-listen=127.0.0.1:0"
+    sidecar = lab.start_sidecar(ring, "--threads=1", listen, *flags)
     return Proxy(sidecar, sidecar.port(protocol))
 
 
@@ -154,8 +155,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=Path, help="a release build of hashring")
     parser.add_argument("--quick", action="store_true", help="fewer and shorter runs")
+    parser.add_argument("--flag", action="append", default=[], help="for the sidecar")
     options = parser.parse_args()
-    rounds, seconds = (2, 0.5) if options.quick else (8, 1.5)
+    rounds, seconds = (2, 0.5) if options.quick else (24, 0.5)
     keep_off_proxy_core()
     print(f"## Cache proxies\n\n{machine()}. {rounds} pairs of {seconds} s runs.")
 
@@ -166,7 +168,7 @@ def main() -> None:
             generator = Generator(build_generator(lab.folder), protocol)
             servers = [start_server(lab, protocol) for _ in range(SERVERS)]
             with on_proxy_core():
-                ours = start_hashring(lab, protocol, servers)
+                ours = start_hashring(lab, protocol, servers, *options.flag)
                 theirs = start_twemproxy(lab, protocol, servers)
             # They place keys differently, so each stores its own.
             generator.fill(ours)

@@ -112,7 +112,7 @@ impl Metrics {
 
 impl Sampler {
     /// A prime, so as not to fall in step with a client's batches.
-    const INTERVAL: u8 = 17;
+    pub(super) const INTERVAL: u8 = 17;
 
     pub(crate) fn is_due(&mut self) -> bool {
         let due = self.countdown == 0;

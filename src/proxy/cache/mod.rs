@@ -15,6 +15,7 @@
 //! Sharing connections sets one rule for the protocols: forward only what is certain to get
 //! exactly the expected replies. Anything else would hand one client's data to another.
 
+mod batching;
 mod client;
 pub(super) mod credentials;
 mod dial;

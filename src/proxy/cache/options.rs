@@ -23,6 +23,9 @@ pub(crate) struct Options {
     /// How long a cache server may stay silent while it owes a reply
     #[arg(long, default_value = "1s", value_parser = parse_timeout, value_name = "DURATION")]
     pub(crate) cache_timeout: Duration,
+    /// How long a busy proxy may let messages collect, to save CPU; 0s for never
+    #[arg(long, default_value = "250us", value_parser = parse_interval, value_name = "DURATION")]
+    cache_batch_interval: Duration,
     /// The largest memcached value, and the largest reply from one server
     #[arg(long, default_value = "128MiB", value_parser = parse_size, value_name = "SIZE")]
     pub(crate) memcached_max_size: usize,
@@ -80,6 +83,7 @@ pub(crate) enum Consistency {
 pub(crate) struct Policy {
     pub consistency: Consistency,
     pub timeout: Duration,
+    pub batch_interval: Duration,
     pub max_size: usize,
 }
 
@@ -88,6 +92,7 @@ impl Options {
         Policy {
             consistency: self.consistency,
             timeout: self.cache_timeout,
+            batch_interval: self.cache_batch_interval,
             max_size,
         }
     }
@@ -99,6 +104,11 @@ fn parse_timeout(text: &str) -> Result<Duration, String> {
     sensible
         .then_some(timeout)
         .ok_or_else(|| "must be from 1ms to 1h".into())
+}
+
+fn parse_interval(text: &str) -> Result<Duration, String> {
+    let interval = Some(duration::parse(text)?).filter(|it| *it <= Duration::from_millis(2));
+    interval.ok_or_else(|| "must be at most 2ms".into())
 }
 
 fn parse_size(text: &str) -> Result<usize, String> {

@@ -390,8 +390,10 @@ impl<P: Protocol> Pipeline<P> {
             if let Some(failure) = outcomes.iter().find_map(|outcome| outcome.as_ref().err()) {
                 pool.proxy.metrics.count_error(failure.reason());
             }
-            if let Some(latency) = pending.started.map(|started| started.elapsed()) {
-                pool.proxy.metrics.duration.observe(latency.as_secs_f64());
+            if let Some(started) = pending.started {
+                let now = Instant::now();
+                (pool.proxy.metrics.duration).observe((now - started).as_secs_f64());
+                pool.batching.observe(self.client, started, now);
             }
             let router = pool.router(self.view.as_ref().unwrap_or(pool.view()));
             let before = output.len();

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use slab::Slab;
 use tokio::time::Instant;
 
+use super::batching::Batching;
 use super::dial::Endpoint;
 use super::failure::Failure;
 use super::framing::Message;
@@ -29,6 +30,7 @@ pub(crate) struct View {
 pub(crate) struct Pool<P: Protocol> {
     pub proxy: Arc<Proxy<P>>,
     pub sampler: Sampler,
+    pub batching: Batching,
     current: Current,
     wakeups: Wakeups,
     view: Arc<View>,
@@ -43,6 +45,7 @@ impl<P: Protocol> Pool<P> {
     pub(crate) fn new(proxy: Arc<Proxy<P>>, current: Current, wakeups: Wakeups) -> Self {
         let (sampler, view, superseded, unwanted, unflushed) = Default::default();
         Self {
+            batching: Batching::new(proxy.policy.batch_interval),
             proxy,
             sampler,
             current,

@@ -62,6 +62,7 @@ impl<P: Protocol> Worker<P> {
     pub(crate) async fn run(mut self) {
         let mut tokens = vec![Token::Worker];
         loop {
+            let began = Instant::now();
             // tokio's budget is sized for a task with one socket. A turn has its own bound.
             tokio::task::unconstrained(async { self.turn(&tokens) }).await;
             if self.draining && self.clients.is_empty() {
@@ -69,6 +70,9 @@ impl<P: Protocol> Worker<P> {
             }
             if self.wakeups.any_waiting() {
                 tokio::task::yield_now().await;
+            } else if let Some(pause) = self.pool.batching.pause_after(began, Instant::now()) {
+                // tokio's timers count in milliseconds, and its thread would wake for each socket.
+                std::thread::sleep(pause);
             }
             poll_fn(|context| self.wakeups.poll_take(context, &mut tokens)).await;
         }
