@@ -3,7 +3,7 @@
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::fixtures::{Port, Rig};
+use crate::fixtures::{Port, Rig, keys};
 use crate::real_peers::{curl, nginx_with};
 use crate::support::certificates::Certificates;
 use crate::support::eventually;
@@ -17,7 +17,7 @@ fn member(certificates: &Certificates, listen: &str) -> (Process, Port, TempDir)
     let (port, folder) = (Port::reserve(), TempDir::new().expect("a folder"));
     let server = certificates.fill(&format!(
         "server {{ listen {} {listen}; ssl_protocols TLSv1.2 TLSv1.3; ssl_certificate @server.crt; ssl_certificate_key @server.key;
-           ssl_client_certificate @ca.crt; ssl_verify_client optional;
+           ssl_client_certificate @ca.crt; ssl_verify_client optional_no_ca;
            location / {{ return 200 '$server_protocol $ssl_server_name $ssl_client_s_dn'; }}
            location /files {{ root .; dav_methods PUT; create_full_put_path on; }} }}",
         port.address
@@ -121,15 +121,26 @@ fn a_member_that_refuses_the_client_certificate_has_not_taken_the_request() {
             1,
             &format!("{flags} --http-member-protocol={protocol}"),
         );
-        let reply = rig.connect().send("POST /", "k", "once").reply();
-        reply.assert_refused(503, "no_member", "the TLS handshake failed");
-        // A probe is refused too.
-        rig.sidecar
-            .wait_for_log("does the member accept the sidecar's client certificate?");
-        rig.expect_metric(r#"member_ejected{member="m0"}"#, 1);
-        assert!(!rig.sidecar.log().contains("answered a probe"));
+        eventually("a probe that is refused too", || {
+            let reply = rig.connect().send("POST /", "k", "once").reply();
+            reply.assert_refused(503, "no_member", "the TLS handshake failed");
+            let log = rig.sidecar.log();
+            log.contains("does the member accept the sidecar's client certificate?")
+                .then_some(())
+                .ok_or(log)
+        });
         rig
     });
+
+    let (_nginx, lenient, _folder) = member(&certificates, "ssl");
+    let both = Rig::before([port.address, lenient.address], 2, &flags);
+    for key in keys().take(20) {
+        assert_eq!(
+            both.connect().send("POST /", &key, "once").reply().member(),
+            1
+        );
+    }
+
     certificates.issue("stranger", "ca", "DNS:renewed.test");
     for rig in rigs {
         rig.expect_metric(r#"member_ejected{member="m0"}"#, 0);

@@ -89,6 +89,7 @@ pub(super) fn start(options: Options, tls: &Tls, context: &mut Context) -> anyho
     let listener = Listener::bind("http", address, Some(admission))?;
     let proxy = Proxy {
         options,
+        members_use_tls: tls.connector.is_some(),
         router,
         sketch,
         metrics,

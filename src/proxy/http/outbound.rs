@@ -69,7 +69,7 @@ impl Outbound {
         mut head: Request,
         origin: &Origin,
         options: &Options,
-        is_fenced: impl FnOnce() -> bool,
+        may_be_refused: impl FnOnce() -> bool,
     ) -> Result<Self, Refusal> {
         if head.method == Method::CONNECT {
             return Err(Reason::Unsupported
@@ -109,9 +109,10 @@ impl Outbound {
             adapt_to_http1(&mut head, hop.accepts_trailers);
         }
 
-        // An HTTP/2 member can hand back any request unprocessed, and so can one with a fence.
+        // An HTTP/2 member can hand back any request unprocessed, and so can one that checks a fence
+        // or a client certificate.
         let may_resend =
-            head.body == Body::None || is_http2 || head.method.is_idempotent() || is_fenced();
+            head.body == Body::None || is_http2 || head.method.is_idempotent() || may_be_refused();
         let deadline = is_grpc.then(|| grpc::timeout(&head.headers)).flatten();
         Ok(Self {
             upload: Upload::new(

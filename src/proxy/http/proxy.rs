@@ -31,6 +31,7 @@ const KEY_MOVED: &str = "the key has moved to another member";
 
 pub(super) struct Proxy {
     pub options: Options,
+    pub members_use_tls: bool,
     pub router: Arc<Router>,
     pub sketch: Arc<Sketch>,
     pub metrics: Metrics,
@@ -113,14 +114,15 @@ impl Proxy {
             .as_ref()
             .filter(|_| options.http_close_moved_after.is_some());
         let first_owner = watched.and_then(|key| moved::owner(&*current.get()?, key.bytes()));
-        let is_fenced = || {
-            current
-                .get()
-                .is_some_and(|ring| ring.document().fencing.is_some())
+        let may_be_refused = || {
+            self.members_use_tls
+                || current
+                    .get()
+                    .is_some_and(|ring| ring.document().fencing.is_some())
         };
         Ok((
             Routed { key, first_owner },
-            Outbound::new(head, origin, options, is_fenced)?,
+            Outbound::new(head, origin, options, may_be_refused)?,
         ))
     }
 
