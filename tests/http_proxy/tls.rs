@@ -14,10 +14,18 @@ const TO_MEMBERS: &str = "--member-tls --member-ca-file=@ca.crt --member-cert-fi
 
 /// It answers with what it knows of the handshake, and stores files under `/files`.
 fn member(certificates: &Certificates, listen: &str) -> (Process, Port, TempDir) {
+    member_trusting(certificates, listen, "ca")
+}
+
+fn member_trusting(
+    certificates: &Certificates,
+    listen: &str,
+    authority: &str,
+) -> (Process, Port, TempDir) {
     let (port, folder) = (Port::reserve(), TempDir::new().expect("a folder"));
     let server = certificates.fill(&format!(
         "server {{ listen {} {listen}; ssl_protocols TLSv1.2 TLSv1.3; ssl_certificate @server.crt; ssl_certificate_key @server.key;
-           ssl_client_certificate @ca.crt; ssl_verify_client optional_no_ca;
+           ssl_client_certificate @{authority}.crt; ssl_verify_client optional;
            location / {{ return 200 '$server_protocol $ssl_server_name $ssl_client_s_dn'; }}
            location /files {{ root .; dav_methods PUT; create_full_put_path on; }} }}",
         port.address
@@ -132,8 +140,8 @@ fn a_member_that_refuses_the_client_certificate_has_not_taken_the_request() {
         rig
     });
 
-    let (_nginx, lenient, _folder) = member(&certificates, "ssl");
-    let both = Rig::before([port.address, lenient.address], 2, &flags);
+    let (_nginx, trusting, _folder) = member_trusting(&certificates, "ssl", "other-ca");
+    let both = Rig::before([port.address, trusting.address], 2, &flags);
     for key in keys().take(20) {
         assert_eq!(
             both.connect().send("POST /", &key, "once").reply().member(),
