@@ -118,9 +118,14 @@ pub(crate) fn fits(purpose: Use, bytes: usize) -> bool {
     })
 }
 
-/// Whether a large request may begin. One that is small beside the room for replies always may.
+/// Whether a large request may begin.
 pub(crate) fn admits_request(bytes: usize) -> bool {
-    fits(Use::Ahead, 0) || fits(Use::Message, bytes.saturating_mul(8))
+    fits(Use::Ahead, 0) || leaves_room_for_replies(bytes)
+}
+
+/// Whether a request is so small beside that room that it may take some.
+pub(crate) fn leaves_room_for_replies(bytes: usize) -> bool {
+    fits(Use::Message, bytes.saturating_mul(8))
 }
 
 /// Whether so much of a message can be copied, with the bookkeeping for so many pieces of it.

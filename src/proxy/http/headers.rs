@@ -40,7 +40,9 @@ pub(super) fn strip_hop_by_hop(headers: &mut HeaderMap) -> HopByHop {
                     tokens(value).filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"));
                 doomed.extend(named.filter_map(|token| HeaderName::from_bytes(token).ok()));
             }
-            UPGRADE => found.upgrade = Some(join(headers.get_all(UPGRADE), b", ")),
+            UPGRADE => {
+                (found.upgrade).get_or_insert_with(|| join(headers.get_all(UPGRADE), b", "));
+            }
             TE => found.accepts_trailers |= has_token(value, "trailers"),
             TRANSFER_ENCODING => {
                 found.unknown_coding |= std::mem::replace(&mut is_coded, true)

@@ -86,7 +86,7 @@ impl Transaction {
                 // It is held for as long as the client likes, so it leaves room for other messages.
                 if size > 16 << 10
                     && !memory::fits(Use::Ahead, more)
-                    && !memory::fits(Use::Message, 8 * size)
+                    && !memory::leaves_room_for_replies(size)
                 {
                     return Err(CommandError::OutOfMemory);
                 }
